@@ -1,0 +1,8 @@
+"""`python -m mpec_demand` is the `mpec-demand` command."""
+
+import sys
+
+from .cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,11 @@
+"""Names for array types."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+"""A NumPy array. Docstrings give shapes in N rows, T markets, J products, I consumers and L moments."""
+
+Matrix: TypeAlias = Any
+"""Whatever the equations are run on: a CasADi expression, a NumPy array or a jet."""

@@ -1,0 +1,1 @@
+"""The `mpec-demand` command."""

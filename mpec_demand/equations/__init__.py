@@ -1,0 +1,1 @@
+"""The economic model, stated once. CasADi differentiates these equations for the full form."""

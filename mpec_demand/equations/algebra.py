@@ -1,0 +1,46 @@
+"""The few operations that the equations need beyond + − × ÷ and @, for CasADi.
+
+The equations take such a namespace as `op`. Given `kernels.jets.NumPy` instead, the same lines run on arrays.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ..arrays import Array, Matrix
+
+Algebra = Any
+
+
+class CasADi:
+    exp = staticmethod(casadi.exp)
+    log = staticmethod(casadi.log)
+    log1p = staticmethod(casadi.log1p)
+    sqrt = staticmethod(casadi.sqrt)
+    arcsinh = staticmethod(casadi.asinh)
+    transpose = staticmethod(casadi.transpose)
+    column_sums = staticmethod(casadi.sum1)
+
+    @staticmethod
+    def constant(values: Array) -> Matrix:
+        """A matrix whose zeros are structural, and so cost nothing."""
+        return casadi.sparsify(casadi.DM(np.asarray(values, dtype=float)))
+
+    @staticmethod
+    def down(row: Matrix, like: Matrix) -> Matrix:
+        """A row, repeated for each row of `like`. Columns repeat across by themselves."""
+        return casadi.repmat(row, like.shape[0], 1)
+
+    @staticmethod
+    def rows(matrix: Matrix, chosen: slice) -> Matrix:
+        return matrix[chosen, :] if chosen.stop > chosen.start else casadi.MX(0, matrix.shape[1])
+
+    @staticmethod
+    def column(matrix: Matrix, index: int) -> Matrix:
+        return matrix[:, index]
+
+    @staticmethod
+    def stack(parts: Sequence[Matrix]) -> Matrix:
+        return casadi.vertcat(*parts)

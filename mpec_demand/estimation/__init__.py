@@ -1,0 +1,1 @@
+"""Step 6: starting values, GMM steps, the convergence verdict and standard errors."""

@@ -1,0 +1,142 @@
+"""Starting values for the parameters that the user left open, and a nearly feasible point to go with them."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..equations.residuals import quality_term
+from ..errors import InputError, counted, listing
+from ..kernels.jets import NumPy
+from ..kernels.markets import Markets, Point
+from ..problem.problem import Problem
+
+NEARLY_FEASIBLE = 1e-3
+"""The error in log shares that IPOPT starts from."""
+TASTE_SPREAD = {"sigma": 0.5, "pi": 0.1}
+"""The standard deviation of utility that an automatic start gives one taste parameter."""
+
+
+def starting_point(markets: Markets, tolerance: float, as_given: bool) -> Point:
+    """With `as_given`, every start is kept. Otherwise linear parameters take their IV estimates."""
+    problem = markets.problem
+    parameters, structure = problem.parameters, problem.structure
+    open_ = np.isnan(parameters.start)
+    if as_given and (lacking := open_ & parameters.in_markets).any():
+        raise InputError(f"Evaluating needs a value for {listing(parameters.named(lacking))}. Give each a start.")
+    theta = np.where(open_, 0.0, parameters.start)
+    theta[structure.taste] = np.where(open_[structure.taste], _taste_starts(problem), theta[structure.taste])
+    theta = _inside(problem, theta, open_)
+    fitted = open_ | (parameters.free & ~parameters.in_markets & (not as_given))
+    point = solved(markets, theta, None, tolerance)
+    theta = _fit(problem, theta, fitted, "xi", point.delta)
+    if not structure.supply:
+        return Point(theta, point.variables)
+    point = _with_positive_costs(markets, theta, point.delta, open_, tolerance)
+    theta = _fit(problem, point.theta, fitted & ~parameters.in_markets, "xi", point.delta)
+    point = Point(theta, point.variables)
+    if as_given or problem.spec.gmm.initial_update:
+        refuse_negative_costs(problem, point)
+    costs = problem.data.price - interior(problem, point).variables[:, 1:2]
+    theta = _fit(problem, theta, fitted, "omega", np.log(costs) if structure.log_costs else costs, point.delta)
+    return Point(theta, point.variables)
+
+
+def solved(markets: Markets, theta: Array, guess: Array | None, tolerance: float) -> Point:
+    """The market equations solved as well as they can be: from the guess and, if that fails, from scratch."""
+    point, errors = markets.solve(theta, guess, tolerance)
+    if guess is not None and errors.max() > max(tolerance, 1e-9):
+        fresh, fresh_errors = markets.solve(theta, None, tolerance)
+        if not fresh_errors.max() >= errors.max():
+            return fresh
+    return point
+
+
+def interior(problem: Problem, point: Point) -> Point:
+    """A start for IPOPT: markups that are undefined, or that leave no room for a log cost, begin infeasible instead."""
+    if point.markup is None:
+        return point
+    variables, price = point.variables.copy(), problem.data.price
+    usable = np.isfinite(point.markup) & ((point.markup < price) | (not problem.structure.log_costs))
+    variables[:, 1:2] = np.where(usable, point.markup, 0.9 * price)
+    return Point(point.theta, variables)
+
+
+def refuse_negative_costs(problem: Problem, point: Point) -> None:
+    assert point.markup is not None
+    invalid = ~np.isfinite(point.markup) | (problem.structure.log_costs & (point.markup >= problem.data.price))
+    if invalid.any():
+        rows, markets = invalid[:, 0], problem.markets
+        raise InputError(
+            f"At the given values, markups are undefined or leave no positive cost in {problem.table.rows(rows)} "
+            f"({counted('market', markets.named(markets.total(rows) > 0))}), so the cost errors cannot be computed. "
+            'Make demand more sensitive to price, set supply.form = "linear", or estimate without gmm.initial_update.'
+        )
+
+
+def _taste_starts(problem: Problem) -> Array:
+    structure = problem.structure
+    names, scale = problem.parameters.named(np.r_[structure.taste]), problem.parameters.scale[structure.taste]
+    starts = np.zeros(len(names))
+    for index, name in enumerate(names):
+        term, consumer = problem.terms.random[structure.taste_terms[index]], problem.terms.consumer[index]
+        if name.startswith("pi"):
+            # On price, start with a distaste.
+            slope = problem.data.random_slope[:, structure.taste_terms[index]].mean() * problem.draws[:, index].mean()
+            starts[index] = -TASTE_SPREAD["pi"] if slope > 0 else TASTE_SPREAD["pi"]
+        elif name == f"sigma[{term.label}]" or consumer.label == f"nodes{structure.taste_terms[index]}":
+            starts[index] = TASTE_SPREAD["sigma"]
+    return starts / scale
+
+
+def _inside(problem: Problem, theta: Array, chosen: Array) -> Array:
+    """The chosen values, moved just inside their bounds if they are outside."""
+    parameters = problem.parameters
+    margin = np.minimum(0.01 / parameters.scale, (parameters.upper - parameters.lower) / 4)
+    moved = np.where(theta <= parameters.lower, parameters.lower + margin, theta)
+    return np.where(chosen, np.where(moved >= parameters.upper, parameters.upper - margin, moved), theta)
+
+
+def _fit(
+    problem: Problem, theta: Array, chosen: Array, residual: str, outcome: Array, delta: Array | None = None
+) -> Array:
+    """Two-stage least squares for the chosen parameters of one equation, the others held."""
+    structure, data = problem.structure, problem.data
+    where, columns = structure.beta, data.linear
+    if delta is not None:
+        where, columns, xi = structure.gamma, data.costs.copy(), delta - data.linear @ theta[structure.beta, None]
+        for position, term in structure.quality_costs.items():
+            with np.errstate(all="ignore"):
+                columns[:, position, None] = np.nan_to_num(quality_term(NumPy, data, term, xi), posinf=0, neginf=0)
+    if not chosen[where].any() or not np.isfinite(outcome).all():
+        return theta
+    system = np.column_stack([columns[:, chosen[where]], outcome[:, 0] - columns @ (theta * ~chosen)[where]])
+    instruments = [each.instruments for each in problem.moments if each.residual == residual]
+    usable = instruments and instruments[0].shape[1] >= chosen[where].sum()
+    system = instruments[0].T @ system if usable else problem.absorbers[residual](system)
+    scale = problem.parameters.scale[where][chosen[where]]
+    theta = theta.copy()
+    theta[where][chosen[where]] = np.linalg.lstsq(system[:, :-1] / scale, system[:, -1])[0] / scale
+    return _inside(problem, theta, chosen)
+
+
+def _with_positive_costs(markets: Markets, theta: Array, delta: Array, open_: Array, tolerance: float) -> Point:
+    """Raise the open price coefficients' sensitivity until every markup lies between zero and the price."""
+    problem = markets.problem
+    structure, data, parameters = problem.structure, problem.data, problem.parameters
+    slopes = np.zeros(len(theta))
+    slopes[structure.beta] = (data.linear_slope * data.price).mean(axis=0)
+    if not (slopes * open_).any():
+        one_signed = (problem.draws >= 0).all(axis=0) | (problem.draws <= 0).all(axis=0)
+        by_term = (data.random_slope * data.price).mean(axis=0)[structure.taste_terms]
+        slopes[structure.taste] = by_term * np.median(problem.draws, axis=0) * one_signed
+    adjustable = open_ & parameters.free & (slopes != 0)
+    # One unit of `push` adds about one to the typical own-price elasticity.
+    push = -np.divide(1, slopes, out=np.zeros(len(theta)), where=adjustable) / max(1, adjustable.sum())
+    point = solved(markets, theta, delta, tolerance)
+    for size in 0.5 * 1.5 ** np.arange(14 if adjustable.any() else 0):
+        assert point.markup is not None
+        if ((point.markup > 0) & (point.markup < 0.95 * np.abs(data.price))).mean() >= (
+            1 if structure.log_costs else 0.9
+        ):
+            break
+        point = solved(markets, _inside(problem, theta + size * push, adjustable), point.delta, tolerance)
+    return point

@@ -1,0 +1,1 @@
+"""Tuned NumPy versions of the market equations and their derivatives."""

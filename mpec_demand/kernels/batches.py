@@ -1,0 +1,155 @@
+"""Markets of like size stacked into batches that fit the cache, and their firms stacked the same way.
+
+Short markets and firms are padded. A padded product has probability zero and a padded consumer has weight zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.table import Groups
+from ..problem.problem import Problem, ProductData
+
+BATCH_CELLS = 2**18
+"""Products × consumers in one batch, unless one market alone has more."""
+STACK_CELLS = 40_000
+"""About how many cells take as long as the interpreter's overhead for one more stack."""
+
+
+def gather(values: Array, index: Array) -> Array:
+    """`values[index]`, with zeros where the index is −1."""
+    taken = values[index]
+    taken[index < 0] = 0
+    return taken
+
+
+def scatter(target: Array, index: Array, values: Array) -> None:
+    """`target[index] = values`, except where the index is −1."""
+    real = index >= 0
+    if real.all():
+        target[index] = values
+    else:
+        target[index[real]] = values[real]
+
+
+def _like_sizes(sizes: Array, width: float) -> list[Array]:
+    """Positions grouped by size, where each unit of size has `width` cells. Padding may waste `STACK_CELLS` a group."""
+    distinct, inverse, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+    group, top, waste = np.empty(len(distinct), dtype=int), distinct[-1], 0.0
+    for index in reversed(range(len(distinct))):
+        waste += (top - distinct[index]) * counts[index] * width
+        if waste > STACK_CELLS:
+            top, waste = distinct[index], 0.0
+        group[index] = top
+    return [np.flatnonzero(group[inverse] == size) for size in np.unique(group)]
+
+
+def _padded(order: Array, starts: Array, sizes: Array) -> Array:
+    """The stretches order[start : start + size] as the rows of a matrix, padded with −1."""
+    offsets = np.arange(sizes.max())
+    inside = offsets < sizes[:, None]
+    return np.where(inside, order[np.where(inside, starts[:, None] + offsets, 0)], -1)
+
+
+@dataclass(frozen=True)
+class FirmStack:
+    """B firms of up to n products."""
+
+    cells: Array
+    """B × n positions among the batch's T × J products."""
+    markets: Array
+    """Each firm's market within the batch, in ascending order."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """T markets of up to J products and I consumers."""
+
+    problem: Problem
+    markets: Array
+    rows: Array
+    """T × J rows of the product data."""
+    agents: Array
+    """T × I rows of the agent data."""
+
+    @cached_property
+    def products(self) -> ProductData:
+        return self.problem.data.map(self.take)
+
+    @cached_property
+    def padding(self) -> Array:
+        """T × J × 1: one for a padded product, otherwise zero."""
+        return 1.0 * (self.rows < 0)[..., None]
+
+    @cached_property
+    def weights(self) -> Array:
+        """T × 1 × I."""
+        return gather(self.problem.agents.weights, self.agents)[:, None, :]
+
+    @cached_property
+    def draws(self) -> Array:
+        """T × taste parameters × I. A padded consumer repeats a real one, so that she cannot overflow."""
+        return np.ascontiguousarray(self.problem.draws[np.where(self.agents < 0, self.agents[:, :1], self.agents)].mT)
+
+    @cached_property
+    def firms(self) -> list[FirmStack]:
+        assert self.problem.firms is not None
+        cells = np.flatnonzero(self.rows >= 0)
+        keys = cells // self.rows.shape[1] * len(self.problem.firms) + self.problem.firms.codes[self.rows.flat[cells]]
+        order = cells[np.argsort(keys, kind="stable")]
+        sizes = np.unique(keys, return_counts=True)[1]
+        starts, stacks = np.cumsum(sizes) - sizes, []
+        for chosen in _like_sizes(sizes, self.agents.shape[1]):
+            members = _padded(order, starts[chosen], sizes[chosen])
+            stacks.append(FirmStack(members, members[:, 0] // self.rows.shape[1]))
+        return stacks
+
+    def take(self, values: Array) -> Array:
+        """N × K to T × J × K."""
+        return gather(values, self.rows)
+
+
+def make_batches(problem: Problem, threads: int, cells: int = BATCH_CELLS) -> list[Batch]:
+    """The largest first, so that threads finish together."""
+    products, consumers = problem.markets, problem.agents.markets
+    classes = [
+        alike[members]
+        for alike in _like_sizes(consumers.sizes, products.sizes.mean())
+        for members in _like_sizes(products.sizes[alike], consumers.sizes[alike].max() / 3)
+    ]
+    rows, agents = _Stretches(products), _Stretches(consumers)
+    batches = []
+    for members in classes:
+        members = members[np.argsort(products.sizes[members], kind="stable")]
+        count = -(-int(products.sizes[members] @ consumers.sizes[members]) // cells)
+        count += -count % threads if count > 1 else 0
+        for markets in np.array_split(members, min(count, len(members))):
+            batches.append(Batch(problem, markets, rows.of(markets), agents.of(markets)))
+    return sorted(batches, key=lambda batch: -batch.rows.size * batch.agents.shape[1])
+
+
+def market_batch(problem: Problem, members: Sequence[tuple[int, Array]]) -> Batch:
+    """A batch of markets of exactly one shape, each given with its rows in the order wanted."""
+    agents = [problem.agents.markets.members[market] for market, _ in members]
+    markets, rows = zip(*members, strict=True)
+    return Batch(problem, np.array(markets), np.array(rows), np.array(agents))
+
+
+def assemble(batches: Sequence[Batch], parts: Sequence[Array]) -> Array:
+    """Each batch's T × J × K array, back in the user's row order as N × K."""
+    whole = np.empty((len(batches[0].problem), parts[0].shape[-1]))
+    for batch, part in zip(batches, parts, strict=True):
+        scatter(whole, batch.rows, part)
+    return whole
+
+
+class _Stretches:
+    def __init__(self, groups: Groups) -> None:
+        self.order, self.sizes = np.argsort(groups.codes, kind="stable"), groups.sizes
+        self.starts = np.cumsum(self.sizes) - self.sizes
+
+    def of(self, chosen: Array) -> Array:
+        return _padded(self.order, self.starts[chosen], self.sizes[chosen])

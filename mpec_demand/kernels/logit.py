@@ -1,0 +1,83 @@
+"""The tuned kernel: the share and pricing blocks of one batch of random-coefficients logit markets, joined."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from .batches import Batch, scatter
+from .pricing import Pricing
+from .shares import Shares, consumer_tastes
+
+
+class LogitKernel:
+    """A batch's equations at one θ. Arrays by product are T × J × K."""
+
+    def __init__(self, batch: Batch, theta: Array) -> None:
+        self.batch, self.theta = batch, theta
+        self.tastes = consumer_tastes(batch, theta)
+
+    def first_guess(self) -> Array:
+        """The logit's δ, less the mean of μ."""
+        batch = self.batch
+        mass = batch.weights.sum(axis=-1, keepdims=True)
+        outside = mass - (np.exp(batch.products.log_share) - batch.padding).sum(axis=1, keepdims=True)
+        mean = batch.products.random @ (self.tastes[:, 1:] @ batch.weights.mT) / mass
+        return (batch.products.log_share - np.log(outside) - mean) * (1 - batch.padding)
+
+    def ceiling(self, delta: Array) -> Array:
+        """Each consumer's largest utility, the outside good's included. T × 1 × I."""
+        utility = np.concatenate([delta, self.batch.products.random], axis=-1) @ self.tastes
+        return np.maximum(utility.max(axis=1, keepdims=True), 0)
+
+    def shares(self, delta: Array) -> Shares:
+        return Shares(self.batch, self.tastes, delta)
+
+    @cached_property
+    def mean_slope(self) -> Array:
+        return self.batch.products.linear_slope @ self.theta[self.batch.problem.structure.beta, None]
+
+    def markups(self, shares: Shares) -> Array:
+        return self._by_product(Pricing(shares, firms, self.mean_slope).markups() for firms in self.batch.firms)
+
+    def own_slopes(self, shares: Shares) -> tuple[Array, Array]:
+        """∂s_j/∂p_j, and the weight of the consumers in each market whose utility rises with some price."""
+        slope = np.concatenate([self.mean_slope, self.batch.products.random_slope], axis=-1) @ self.tastes
+        rising = (self.batch.weights[:, 0] * (slope.max(axis=1) > 0)).sum(axis=-1)
+        slope *= shares.probability
+        return (slope - slope * shares.probability) @ self.batch.weights.mT, rising
+
+    def linearise(self, shares: Shares, markup: Array | None, moving: Array) -> tuple[Array, Array]:
+        """The residuals (T × J × blocks) and the tangents (T × J × blocks × P) of δ and, with markups, of η.
+
+        The directions raise the parameters at positions `moving`, taste parameters first. One more, the last, is the
+        Newton step that removes the residuals.
+        """
+        batch, structure = self.batch, self.batch.problem.structure
+        tastes = moving[moving >= structure.taste.start] - structure.taste.start
+        self._shares, self._pricing = shares, []
+        residuals, tangents = [shares.residual], [shares.linearise(tastes, len(moving) + 1)]
+        if markup is not None:
+            self._pricing = [Pricing(shares, firms, self.mean_slope) for firms in batch.firms]
+            mean, mean_slopes = shares.mean_change(), np.zeros_like(tangents[0])
+            mean_slopes[..., len(tastes) : -1] = batch.products.linear_slope[..., moving[len(tastes) :]]
+            gradient = self._by_product(block.residual(markup) for block in self._pricing)
+            residuals.append(gradient * np.exp(-batch.products.log_share))
+            tangents.append(self._by_product(block.linearise(mean, mean_slopes) for block in self._pricing))
+        return np.concatenate(residuals, axis=-1), np.stack(tangents, axis=2)
+
+    def curvature(self, adjoints: Array) -> Array:
+        """The second derivative, along the directions, of the variables weighted by `adjoints` (T × J × blocks)."""
+        if not self._pricing:
+            return self._shares.curvature(adjoints)
+        parts, carried = zip(*(block.curvature(adjoints[..., 1:]) for block in self._pricing), strict=True)
+        return sum(parts) + self._shares.curvature(adjoints[..., :1], self._by_product(carried))
+
+    def _by_product(self, by_firm: Iterable[Array]) -> Array:
+        """Each stack's B × n × K array, as one T × J × K array."""
+        parts = list(by_firm)
+        whole = np.zeros((self.batch.rows.size, parts[0].shape[-1]))
+        for firms, part in zip(self.batch.firms, parts, strict=True):
+            scatter(whole, firms.cells, part)
+        return whole.reshape(*self.batch.rows.shape, -1)

@@ -1,0 +1,89 @@
+"""Reading text and TOML as editors on any system save them."""
+
+import codecs
+import itertools
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import charset_normalizer
+
+from ..errors import InputError
+
+MOST_SETTINGS_BYTES = 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ["cp1252", "cp932", "gb18030", "cp949", "cp1251"]
+_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "‘": "'", "’": "'", "\u00a0": " ", "−": "-"})
+
+
+def check_file(path: Path, most_bytes: int) -> None:
+    """Refuse a path that is not a file, or is past a size limit, before reading any of it."""
+    if not path.is_file():
+        what = "is a folder, not a file" if path.is_dir() else "does not exist"
+        raise InputError(f"{path} {what}. Check the path; paths in a model file are relative to that file.")
+    if (size := path.stat().st_size) > most_bytes:
+        raise InputError(
+            f"{path} has {size / 2**20:,.1f} MiB, and the limit for this kind of file is {most_bytes / 2**20:,.0f} MiB."
+            " Check that it is the right file, and remove what the model does not use."
+        )
+
+
+def detect_encoding(content: bytes) -> tuple[str, bool]:
+    """The encoding of some text, and whether it is only a guess among legacy code pages."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding, False
+    head = content[:4096]
+    if head.count(0) > len(head) // 8:
+        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), False
+    if content.isascii():
+        return "utf-8", False
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        unusual = b"\n".join([line for line in content[: 2**22].splitlines() if not line.isascii()][:500])
+        high = sum(byte > 127 for byte in unusual)
+        # Western text has accents one at a time; the other code pages use high bytes in runs.
+        in_runs = sum(a > 127 and b > 127 for a, b in itertools.pairwise(unusual))
+        best = charset_normalizer.from_bytes(unusual, cp_isolation=_CODE_PAGES).best() if in_runs > high / 4 else None
+        return (best.encoding if best else "cp1252"), True
+    return "utf-8", False
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A settings file's tables."""
+    check_file(path, MOST_SETTINGS_BYTES)
+    content = path.read_bytes()
+    try:
+        text = content.decode(detect_encoding(content)[0])
+    except UnicodeError:
+        raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            # Word processors curl quotes and harden spaces. Only a file that is otherwise invalid is straightened.
+            return tomllib.loads(text.translate(_TYPOGRAPHY))
+    except (ValueError, RecursionError) as error:
+        hint = " In a path, use / or single quotes instead of a backslash." if "\\" in text else ""
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.{hint}") from None
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """Split "solver.form=full" at the first = outside quotes. A value that is not TOML is taken as text."""
+    for at, character in enumerate(text):
+        if character == "=" and text.count('"', 0, at) % 2 == 0 and text[:at].strip():
+            key, value = text[:at].strip(), text[at + 1 :].strip()
+            try:
+                return key, tomllib.loads(f"value = {value}")["value"]
+            except (ValueError, RecursionError):
+                return key, value
+    raise InputError(f"--set takes KEY=VALUE, such as solver.form=full, not '{text}'.")

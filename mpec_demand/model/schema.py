@@ -1,0 +1,174 @@
+"""The tables and keys of a model file, as frozen typed objects."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
+
+from ..errors import InputError, suggestion
+
+
+class Section(BaseModel):
+    """A table of a settings file. An unknown key is an error that suggests the nearest name."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggestion(str(key), cls.model_fields)}")
+        return given
+
+
+def explain(error: ValidationError, source: str) -> InputError:
+    """Pydantic's findings, in the words of a settings file."""
+    lines = []
+    for fault in error.errors()[:5]:
+        key = ".".join(map(str, fault["loc"]))
+        if fault["type"] == "missing":
+            why = "is missing. Add it."
+        elif fault["type"] == "value_error":
+            why = str(fault["ctx"]["error"])
+        elif fault["type"] in ("model_type", "dict_type"):
+            why = f"should be a table, not {fault['input']!r:.60}."
+        else:
+            why = f"{fault['msg'].removeprefix('Input ')}, not {fault['input']!r:.60}."
+        lines.append(f"{source}: {key}: {why}" if key else f"{source}: {why}")
+    return InputError("\n".join(lines))
+
+
+class Parameter(Section):
+    """A start, bounds, or a fixed value. With no start, one is chosen."""
+
+    start: FiniteFloat | None = None
+    lower: FiniteFloat | None = None
+    upper: FiniteFloat | None = None
+    fixed: FiniteFloat | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "Parameter":
+        if self.fixed is not None and (self.start, self.lower, self.upper) != (None, None, None):
+            raise ValueError("a fixed parameter takes no start and no bounds. Keep one or the other.")
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        if lower > upper:
+            raise ValueError(f"the lower bound {lower:g} is above the upper bound {upper:g}. Swap them.")
+        if self.start is not None and not lower <= self.start <= upper:
+            raise ValueError(f"the start {self.start:g} is outside its bounds. Move it between them.")
+        return self
+
+
+def _as_parameter(given: Any) -> Any:
+    if isinstance(given, bool | str):
+        raise ValueError(f"should be a number, {{ start, lower, upper }} or {{ fixed }}, not {given!r}.")
+    if isinstance(given, dict):
+        return {k: v for k, v in given.items() if (k, v) not in (("lower", -math.inf), ("upper", math.inf))}
+    return given if isinstance(given, Parameter) else {"start": given}
+
+
+def _as_list(given: Any) -> Any:
+    return [given] if isinstance(given, str) else given
+
+
+def _as_table(given: Any) -> Any:
+    names = _as_list(given)
+    return {str(name): {} for name in names} if isinstance(names, list | tuple) else given
+
+
+def _as_text(given: Any) -> Any:
+    return str(given) if hasattr(given, "__fspath__") else given
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+Setting = Annotated[Parameter, BeforeValidator(_as_parameter)]
+Settings = Annotated[dict[str, Setting], BeforeValidator(_as_table)]
+Location = Annotated[str, BeforeValidator(_as_text)]
+
+
+class Data(Section):
+    products: Location | None = None
+    agents: Location | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
+class Columns(Section):
+    market: str = "market_ids"
+    share: str = "shares"
+    quantity: str | None = None
+    market_size: str | None = None
+    price: str = "prices"
+    firm: str = "firm_ids"
+    product: str = "product_ids"
+    cluster: str = "clustering_ids"
+    weight: str = "weights"
+
+    @model_validator(mode="after")
+    def _check(self) -> "Columns":
+        if (self.quantity is None) != (self.market_size is None):
+            raise ValueError("quantity and market_size go together. Give both, or give share.")
+        if self.quantity is not None and self.share != "shares":
+            raise ValueError("give either share, or quantity with market_size, and not both.")
+        return self
+
+
+class Demand(Section):
+    linear: str
+    absorb: Names = ()
+    instruments: Names = ()
+    endogenous: Names | None = None
+    sigma: Settings = {}
+    correlated: bool = False
+    cholesky: dict[str, Settings] = {}
+    pi: dict[str, Settings] = {}
+    beta: Settings = {}
+
+
+class Supply(Section):
+    costs: str
+    form: Literal["linear", "log"] = "linear"
+    absorb: Names = ()
+    instruments: Names = ()
+    gamma: Settings = {}
+
+
+class Integration(Section):
+    rule: Literal["sobol", "halton", "monte-carlo", "gauss-hermite", "sparse-grid"] = "sobol"
+    size: int | None = Field(default=None, ge=1)
+    seed: int = Field(default=0, ge=0)
+
+
+class Gmm(Section):
+    steps: int | str = 2
+    covariance: Literal["robust", "clustered", "unadjusted"] = "robust"
+    initial_update: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> "Gmm":
+        if self.steps != "iterated" and not (isinstance(self.steps, int) and 1 <= self.steps <= 100):
+            raise ValueError(f"steps should be a whole number from 1 to 100, or 'iterated', not {self.steps!r}.")
+        return self
+
+
+class Solver(Section):
+    method: Literal["mpec"] = "mpec"
+    form: Literal["auto", "full", "condensed"] = "auto"
+    backend: Literal["casadi"] = "casadi"
+    max_iterations: int = Field(default=500, ge=0)
+    threads: int | None = Field(default=None, ge=1, le=1024)
+    ipopt: dict[str, int | float | str] = {}
+
+
+class Specification(Section):
+    """A whole model file."""
+
+    data: Data = Data()
+    columns: Columns = Columns()
+    demand: Demand
+    supply: Supply | None = None
+    integration: Integration | None = None
+    gmm: Gmm = Gmm()
+    solver: Solver = Solver()

@@ -1,0 +1,66 @@
+"""Fixed effects, removed from columns without building dummies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from ..arrays import Array
+from ..data.table import Groups, Table
+from ..errors import InputError
+
+
+class Absorber:
+    """Residuals from a regression on any number of sets of dummies."""
+
+    def __init__(self, effects: Sequence[Groups] = ()) -> None:
+        self.effects = effects
+        if effects:
+            rows = np.arange(len(effects[0].codes))
+            dummies = [
+                sparse.csr_array((effect.sizes[effect.codes] ** -0.5, (rows, effect.codes))) for effect in effects
+            ]
+            self.dummies = sparse.hstack(dummies, format="csr")
+            self.gram = self.dummies.T @ self.dummies
+
+    def __bool__(self) -> bool:
+        return bool(self.effects)
+
+    def __call__(self, columns: Array) -> Array:
+        """`columns` (N × K) less their fixed effects."""
+        if not self.effects or not columns.size:
+            return columns
+        effects = self.dummies.T @ columns
+        if len(self.effects) > 1:
+            # The normal equations are singular but consistent, which conjugate gradients allow.
+            effects = np.column_stack([self._solve(e, c) for e, c in zip(effects.T, columns.T, strict=True)])
+        return columns - self.dummies @ effects
+
+    def _solve(self, target: Array, column: Array) -> Array:
+        floor = 1e-13 * float(np.linalg.norm(column))
+        solution, failed = cg(self.gram, target, rtol=1e-13, atol=floor, maxiter=20_000)
+        if failed:
+            raise InputError(
+                "The absorbed effects are too weakly connected to separate. Absorb fewer, or coarser ones."
+            )
+        return solution
+
+
+def build_absorber(names: Sequence[str], table: Table, where: str) -> Absorber:
+    """Each name is a column, or several joined by ":" for their combinations."""
+    effects = []
+    for name in names:
+        parts = [name] if table.find(name) else [part.strip() for part in name.split(":")]
+        parts = [part[2:-1] if part.startswith("C(") and part.endswith(")") else part for part in parts]
+        groups = [table.groups(table.require(part, f"which {where} names")) for part in parts]
+        effects.append(groups[0] if len(groups) == 1 else combine(groups))
+    return Absorber(effects)
+
+
+def combine(groups: Sequence[Groups]) -> Groups:
+    """One group for each combination that occurs."""
+    codes = groups[0].codes
+    for other in groups[1:]:
+        _, first, codes = np.unique(codes * len(other) + other.codes, return_index=True, return_inverse=True)
+    return Groups(codes, [":".join(each.labels[each.codes[row]] for each in groups) for row in first])

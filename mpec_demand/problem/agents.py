@@ -1,0 +1,129 @@
+"""Simulated consumers: from a file, from an integration rule, or from both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..data.table import Groups, Table
+from ..errors import InputError, counted
+from ..memory import require_memory
+from ..model.schema import Integration, Specification
+from .integration import DEFAULT_SIZES, QUADRATURES, draws, nodes_per_market, quadrature
+
+MOST_WEIGHT = 5.0
+"""Importance weights sum to about 1, or to less. A sum past this is a count of people."""
+
+
+@dataclass(frozen=True)
+class Agents:
+    """One row for each consumer in each market. `table` has the nodes and demographics."""
+
+    table: Table
+    markets: Groups
+    weights: Array
+
+
+def build_agents(given: Table | None, spec: Specification, markets: Groups, nodes: int, notes: list[str]) -> Agents:
+    """Consumers for every market, with columns nodes0 to nodes{nodes − 1}."""
+    market, weight = spec.columns.market, spec.columns.weight
+    if given is None:
+        frame, codes, weights = pd.DataFrame(index=range(len(markets))), np.arange(len(markets)), np.ones(len(markets))
+        source, decimal = "the generated agents", None
+    else:
+        rows, codes = _match_markets(given, market, markets, notes)
+        weights = _read_weights(given, spec, notes)[rows]
+        if given.find(weight) is None:
+            weights = weights / np.bincount(codes)[codes]
+        frame, source, decimal = given.frame.iloc[rows], given.source, given.decimal
+        frame = frame.drop(columns=[name for name in map(given.find, (market, weight)) if name is not None])
+    names = [f"nodes{index}" for index in range(nodes)]
+    if given is not None and (spec.integration is None or given.find("nodes0")):
+        for name in names:
+            given.numbers(given.require(name, "and each sigma term needs nodes (or add an [integration] table)"))
+        if spec.integration is not None:
+            raise InputError(f"{source} has nodes, and the model has an [integration] table too. Remove one of them.")
+    elif nodes:
+        settings = spec.integration or Integration()
+        rows, values, factors = _integrate(settings, nodes, codes, given is not None)
+        frame, codes, weights = frame.iloc[rows], codes[rows], weights[rows] * factors
+        frame = frame.assign(**dict(zip(names, values.T, strict=True)))
+    frame = frame.assign(**{market: pd.Categorical.from_codes(codes, markets.labels), weight: weights})
+    return Agents(Table(frame, source, decimal), Groups(codes, markets.labels), weights)
+
+
+def check_weights(agents: Agents, inside_shares: Array, notes: list[str]) -> None:
+    """Refuse weights that cannot be population shares. Importance weights need not sum to 1."""
+    markets, weights, source = agents.markets, agents.weights, agents.table.source
+    totals = markets.total(weights)
+    equal = markets.total(weights**2) * markets.sizes <= totals**2 * (1 + 1e-12)
+    if (counts := (totals > MOST_WEIGHT) | (equal & (totals > 1.01))).any():
+        raise InputError(
+            f"The weights in {source} sum to as much as {totals[counts].max():.6g} in "
+            f"{counted('market', markets.named(counts))}. A weight is a share of the market's consumers, not a count. "
+            "Divide each by its market's total, or remove the column to weigh agents equally."
+        )
+    if (short := totals <= inside_shares).any():
+        raise InputError(
+            f"The weights in {source} sum to no more than the products' shares in "
+            f"{counted('market', markets.named(short))}, so no utilities can match those shares. Rescale the weights."
+        )
+    if (other := np.abs(totals - 1) > 1e-3).any():
+        span = " to ".join(dict.fromkeys(f"{total:.3g}" for total in (totals[other].min(), totals[other].max())))
+        notes.append(
+            f"The agents' weights sum to {span}, not 1, in "
+            f"{counted('market', markets.named(other))}. They are used as they are, as importance weights."
+        )
+
+
+def _read_weights(given: Table, spec: Specification, notes: list[str]) -> Array:
+    name = spec.columns.weight
+    if given.find(name) is None and "weight" not in spec.columns.model_fields_set:
+        notes.append(f"{given.source} has no column '{name}', so agents weigh equally. If wrong, set columns.weight.")
+        return np.ones(len(given))
+    return given.numbers(given.require(name, "which columns.weight names"))
+
+
+def _match_markets(given: Table, name: str, markets: Groups, notes: list[str]) -> tuple[Array, Array]:
+    """The rows of the agents' table to use, and the market of each."""
+    if (column := given.find(name)) is None:
+        if lookalikes := given.matching("*market*"):
+            raise InputError(f"{given.source} has no column '{name}'. If '{lookalikes[0]}' is the market, rename it.")
+        require_memory(8 * len(given) * len(markets) * len(given.names), "Copying the agents", "Use fewer agents.")
+        notes.append(f"{given.source} has no column '{name}', so every market has the same agents.")
+        return np.tile(np.arange(len(given)), len(markets)), np.repeat(np.arange(len(markets)), len(given))
+    theirs = given.groups(column)
+    position = pd.Index(markets.labels).get_indexer(theirs.labels)
+    if (position < 0).any():
+        ours, others = ([label.lstrip("0") for label in groups.labels] for groups in (markets, theirs))
+        if len(set(ours)) == len(ours) and len(set(others)) == len(others):
+            position = pd.Index(ours).get_indexer(others)  # A spreadsheet strips the zeros from one file's 007.
+    if (lacking := ~np.isin(np.arange(len(markets)), position)).any():
+        raise InputError(
+            f"{given.source} has no agents for {counted('market', markets.named(lacking))}. It has "
+            f"{counted('market', theirs.labels)}. Add agents, and spell markets the same way in both tables."
+        )
+    if (position < 0).any():
+        notes.append(f"Agents of {counted('market', theirs.named(position < 0))} are unused: no products are there.")
+    rows = np.flatnonzero(position[theirs.codes] >= 0)
+    return rows, position[theirs.codes[rows]]
+
+
+def _integrate(settings: Integration, dimensions: int, codes: Array, sampled: bool) -> tuple[Array, Array, Array]:
+    """Cross each row with a rule: the row, the nodes and the weight of each new consumer.
+
+    A row is a market or, if `sampled`, a consumer who has demographics. Such a consumer takes one draw by default.
+    """
+    size = settings.size or (1 if sampled and settings.rule not in QUADRATURES else DEFAULT_SIZES[settings.rule])
+    count = nodes_per_market(settings.model_copy(update={"size": size}), dimensions)
+    require_memory(
+        32 * count * len(codes) * (dimensions + 2),
+        f"Building {count * len(codes):,} agents",
+        "Lower integration.size.",
+    )
+    order = np.argsort(codes, kind="stable")
+    if settings.rule not in QUADRATURES:
+        return np.repeat(order, size), draws(settings, dimensions, size * len(codes)), np.array(1 / size)
+    nodes, weights = quadrature(settings, dimensions)
+    return np.repeat(order, len(nodes)), np.tile(nodes, (len(codes), 1)), np.tile(weights, len(codes))

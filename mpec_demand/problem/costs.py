@@ -1,0 +1,57 @@
+"""The cost formula, whose terms may contain the unobserved quality ξ."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..data.table import Table
+from ..errors import InputError, listing
+from ..model.expression import COMPARISONS, ZERO, Call, Column, Expression, Number, columns_in, rewrite
+from ..model.schema import Specification
+from .design import XI, Term, formula_terms
+
+
+def cost_terms(spec: Specification, table: Table, price: str | None, notes: list[str]) -> list[Term]:
+    if spec.supply is None:
+        return []
+    terms = formula_terms(spec.supply.costs, table, "supply.costs", bool(spec.supply.absorb), XI)
+    outcomes = [price, table.find(spec.columns.share), table.find(spec.columns.quantity or "")]
+    if invalid := [term.label for term in terms if term.uses(outcomes)]:
+        raise InputError(
+            f"supply.costs: {listing(invalid)} depends on price or sales, but marginal cost is constant. Remove it."
+        )
+    if table.find(XI) is not None and any(term.uses([XI]) for term in terms):
+        notes.append(f"In supply.costs, xi is the model's unobserved quality, not the column of {table.source}.")
+    return terms
+
+
+def observed_part(terms: Sequence[Term]) -> list[Term]:
+    """The terms, with zero for those that contain ξ."""
+    return [Term(term.label, ZERO) if term.uses([XI]) else term for term in terms]
+
+
+def separate_quality(term: Term, inputs: list[Term]) -> Expression:
+    """A term as a function of ξ and of data columns, which are appended to `inputs` and named by position there."""
+
+    def change(node: Expression) -> Expression | None:
+        if isinstance(node, Number):
+            return node
+        if XI not in columns_in(node):
+            inputs.append(Term(term.label, node))
+            return Column(str(len(inputs) - 1))
+        if isinstance(node, Call) and not _smooth(node):
+            raise InputError(
+                f"supply.costs: '{term.label}' must be smooth and defined for every xi, which can be negative. "
+                "Use whole powers of xi, exp(xi) or arcsinh(xi)."
+            )
+        return None
+
+    return rewrite(term.expression, change)
+
+
+def _smooth(node: Call) -> bool:
+    if node.function == "**":
+        base, power = node.arguments
+        return isinstance(power, Number) and (base != Column(XI) or power.value == np.abs(np.round(power.value)))
+    bare = node.arguments[-1] == Column(XI)
+    return node.function not in (*COMPARISONS, "abs") and not (bare and node.function in ("log", "log1p", "sqrt", "/"))

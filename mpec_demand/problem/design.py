@@ -1,0 +1,118 @@
+"""Formulas applied to a table: named columns of numbers, and their derivatives."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.numbers import as_label
+from ..data.table import Table
+from ..errors import InputError, suggestion
+from ..model.expression import ONE, Column, Expression, Is, call, columns_in, differentiate, evaluate, rewrite
+from ..model.formula import MOST_TERMS, Factor, Product, parse_formula, parse_term
+
+XI = "xi"
+"""In a cost formula this name is the unobserved quality, never a column."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """One column of a design matrix."""
+
+    label: str
+    expression: Expression
+
+    def uses(self, names: Collection[str | None]) -> bool:
+        return not columns_in(self.expression).isdisjoint(names)
+
+    def derivative(self, name: str | None) -> "Term":
+        return Term(f"the derivative of {self.label} in {name}", differentiate(self.expression, name or ""))
+
+
+def formula_terms(text: str, table: Table, where: str, absorbed: bool = False, symbol: str | None = None) -> list[Term]:
+    """A formula's columns. `C(x)` loses its first level where other terms, or absorbed effects, already span it."""
+    products = [_resolve(product, table, where, symbol) for product in parse_formula(text, where)]
+    spanned = {_key(product) for product in products} | ({_key(())} if absorbed else set())
+    terms: list[Term] = []
+    for product in products:
+        choices = []
+        for factor in product:
+            rest = _key(other for other in product if other != factor)
+            choices.append(_levels(factor, table)[1 if factor.categorical and rest in spanned else 0 :])
+            if factor.categorical:
+                spanned.add(rest)
+        if len(terms) + math.prod(map(len, choices)) > MOST_TERMS:
+            raise InputError(f"{where} expands to more than {MOST_TERMS:,} columns. List fixed effects under absorb.")
+        terms += map(_multiply, itertools.product(*choices))
+    return terms
+
+
+def single_term(text: str, table: Table, where: str, symbol: str | None = None) -> Term:
+    """The term that a key or a list entry names. A column's bare name needs no backticks here."""
+    if text != symbol and (name := table.find(text)) is not None:
+        return Term(text, Column(name))
+    product = _resolve(parse_term(text, where), table, where, symbol)
+    if any(factor.categorical for factor in product):
+        raise InputError(f"{where}: '{text}' is several columns. Name each level, as in I(region == 'US').")
+    return _multiply([Term(factor.label, factor.expression) for factor in product])
+
+
+def matrix(terms: Sequence[Term], table: Table) -> Array:
+    """The terms' values, rows × terms."""
+
+    def read(leaf: Column | Is) -> Array:
+        if isinstance(leaf, Column):
+            return table.numbers(leaf.name)
+        groups = table.groups(leaf.name)
+        return 1.0 * (groups.codes == (groups.labels.index(leaf.level) if leaf.level in groups.labels else -1))
+
+    values = np.empty((len(table), len(terms)), order="F")
+    for index, term in enumerate(terms):
+        with np.errstate(all="ignore"):
+            values[:, index] = evaluate(term.expression, read)
+        if (undefined := ~np.isfinite(values[:, index])).any():
+            raise InputError(
+                f"'{term.label}' is not a finite number in {table.rows(undefined)} of {table.source}. The usual cause "
+                "is a log of, or a division by, a value that is not positive. Correct those rows or change the term."
+            )
+    return values
+
+
+def _key(factors: Iterable[Factor]) -> frozenset[Expression]:
+    return frozenset(factor.expression for factor in factors)
+
+
+def _multiply(parts: Sequence[Term]) -> Term:
+    expression: Expression = ONE
+    for factor in sorted((part.expression for part in parts), key=repr):
+        expression = call("*", expression, factor)
+    return Term(":".join(part.label for part in parts) or "1", expression)
+
+
+def _levels(factor: Factor, table: Table) -> list[Term]:
+    if not factor.categorical:
+        return [Term(factor.label, factor.expression)]
+    (name,) = columns_in(factor.expression)
+    return [Term(f"{factor.label}[{level}]", Is(name, level)) for level in table.groups(name).labels]
+
+
+def _resolve(product: Product, table: Table, where: str, symbol: str | None) -> Product:
+    """The same factors, with each name spelled as the table spells it."""
+
+    def spelled(node: Expression) -> Expression | None:
+        if not isinstance(node, Column | Is) or (isinstance(node, Column) and node.name == symbol):
+            return None
+        name = table.require(node.name, f"which {where} uses")
+        if isinstance(node, Column):
+            return Column(name)
+        level, levels = as_label(node.level), table.groups(name).labels
+        if level not in levels:
+            raise InputError(f"{where}: column '{name}' is never '{level}'. {suggestion(level, levels)}")
+        return Is(name, level)
+
+    if any(factor.categorical and factor.expression == Column(symbol or "") for factor in product):
+        raise InputError(f"{where}: {symbol} is a number, so it cannot go in C(...).")
+    return tuple(Factor(factor.label, rewrite(factor.expression, spelled), factor.categorical) for factor in product)

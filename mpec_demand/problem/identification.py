@@ -1,0 +1,118 @@
+"""Checks that the data can identify the parameters, made before any optimisation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, counted, listing
+from .absorb import Absorber
+from .design import Term
+from .problem import Problem
+from .rank import dependencies, refuse_collinear, vanished
+
+
+def check_regressors(columns: Array, terms: Sequence[Term], chosen: Array, absorb: Absorber, side: str) -> None:
+    """The `chosen` linear terms of one equation must vary, given the fixed effects and each other."""
+    labels = [term.label for term, keep in zip(terms, chosen, strict=True) if keep]
+    raw = columns[:, chosen]
+    within = absorb(raw)
+    if absorb and (gone := [label for label, lost in zip(labels, vanished(raw, within), strict=True) if lost]):
+        raise InputError(
+            f"The {counted('term', gone)} of the {side} formula {'is' if len(gone) == 1 else 'are'} constant within "
+            f"the fixed effects in {side}.absorb, and so absorbed. Remove it from the formula; a random coefficient "
+            "on it can stay. To recover its mean effect, use the second-stage regression of the effects on it."
+        )
+    refuse_collinear(within, labels, f"terms of the {side} formula")
+
+
+def check_identification(problem: Problem, optimise: bool = True) -> None:
+    """Evaluating at given values needs only that the linear parameters without a value can be estimated."""
+    parameters = problem.parameters
+    if optimise:
+        _check_counts(problem)
+        _check_tastes(problem)
+    _check_relevance(problem, parameters.free if optimise else np.isnan(parameters.start))
+
+
+def _check_counts(problem: Problem) -> None:
+    moments, free = problem.moment_count, int(problem.parameters.free.sum())
+    if moments < free:
+        raise InputError(
+            f"The model has {moments} moment{'s' * (moments != 1)} but {free} free parameters: it is not identified. "
+            f"Add at least {free - moments} more under instruments (one for each endogenous term, sigma and pi), "
+            "or fix or remove parameters."
+        )
+    gmm, clusters = problem.spec.gmm, problem.clusters
+    if clusters is not None and len(clusters) <= (moments if gmm.steps != 1 or gmm.initial_update else 1):
+        raise InputError(
+            f"There are {len(clusters)} clusters and {moments} moments, too few to estimate a clustered covariance. "
+            "Cluster more finely, use fewer instruments, or set gmm.steps = 1."
+        )
+
+
+def _check_tastes(problem: Problem) -> None:
+    """Parameters on one term need consumer values that differ from each other, and from the term's mean taste."""
+    structure, parameters = problem.structure, problem.parameters
+    positions = np.arange(len(parameters.names))[structure.taste]
+    weights = np.abs(problem.agents.weights)[:, None]
+    values = np.column_stack([np.ones(len(weights)), problem.draws])
+    gram = values.T @ (weights * values)
+    for index, term in enumerate(problem.terms.random):
+        own = np.flatnonzero((structure.taste_terms == index) & parameters.free[positions])
+        names = parameters.named(positions[own])
+        if names and not problem.data.random[:, index].any():
+            raise InputError(f"'{term.label}' is zero in every row, so {listing(names)} is not identified. Remove it.")
+        columns = [0, *(own + 1)]
+        found = dependencies(gram[np.ix_(columns, columns)])
+        if found and not _has_mean_taste(problem, index):
+            found = {k + 1: [j + 1 for j in js] for k, js in dependencies(gram[np.ix_(own + 1, own + 1)]).items()}
+        if not found:
+            continue
+        column, others = next(iter(found.items()))
+        consumer = problem.terms.consumer[own[column - 1]]
+        involved = [names[other - 1] for other in (*others, column) if other]
+        why = "is a combination of the other values that multiply this term"
+        if len(involved) == 1:
+            why = "is the same for every agent"
+            same = [each.expression == consumer.expression for each in problem.terms.consumer]
+            involved = parameters.named(positions[np.array(same) & parameters.free[positions]])
+        raise InputError(
+            f"Not identified: {listing(involved, 20)}. In {problem.agents.table.source}, '{consumer.label}' {why}, so "
+            "its effect cannot be told apart from the mean taste. Remove or fix the parameters, or correct the agents."
+        )
+
+
+def _has_mean_taste(problem: Problem, index: int) -> bool:
+    """Whether free linear terms or fixed effects already span a random term."""
+    free = problem.parameters.free[problem.structure.beta]
+    raw = np.column_stack([problem.data.linear[:, free], problem.data.random[:, index]])
+    within = problem.absorbers["xi"](raw)
+    return bool(vanished(raw, within)[-1]) or int(free.sum()) in dependencies(within.T @ within)
+
+
+def _check_relevance(problem: Problem, estimated: Array) -> None:
+    """Coefficients that enter one equation alone need that equation's instruments to move their terms."""
+    parameters = problem.parameters
+    alone = np.flatnonzero(parameters.additive & estimated)
+    loading = additive_loading(problem, alone)
+    if found := dependencies(loading.T @ loading):
+        involved = sorted({index for column, others in found.items() for index in (column, *others)})
+        raise InputError(
+            f"Not identified: {listing(parameters.named(alone[involved]))}. Their equation has too few instruments "
+            "that move them. Each endogenous term needs an excluded instrument in its own equation."
+        )
+
+
+def additive_loading(problem: Problem, chosen: Array) -> Array:
+    """∂ḡ/∂θ for some additive parameters, L × chosen: minus the instruments' mean products with their terms."""
+    loading = np.zeros((problem.moment_count, len(problem.parameters.names)))
+    sides = {
+        "xi": (problem.structure.beta, problem.data.linear),
+        "omega": (problem.structure.gamma, problem.data.costs),
+    }
+    for each in problem.moments:
+        if each.residual in sides:
+            where, columns = sides[each.residual]
+            loading[each.slots, where] -= each.instruments.T @ columns / len(problem)
+    return loading[:, chosen]

@@ -1,0 +1,149 @@
+"""`Problem`: everything that estimation needs, validated and in arrays. Rows keep the user's order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, Matrix
+from ..data.table import Groups, Table
+from ..model.expression import Expression
+from ..model.schema import Specification
+from .absorb import Absorber
+from .agents import Agents
+from .design import Term
+
+
+@dataclass(frozen=True)
+class ProductData:
+    """What the equations read about products. Every field has a row for each product, and may have no columns."""
+
+    log_share: Matrix
+    price: Matrix
+    linear: Matrix
+    """X₁, the terms of mean utility."""
+    linear_slope: Matrix
+    """∂X₁/∂p."""
+    random: Matrix
+    """X₂, the terms with random coefficients."""
+    random_slope: Matrix
+    """∂X₂/∂p."""
+    costs: Matrix
+    """X₃, the cost terms, with zeros for those that contain ξ."""
+    cost_inputs: Matrix
+    """The data that the cost terms containing ξ read."""
+
+    def arrays(self) -> list[Matrix]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def map(self, change: Callable[[Matrix], Matrix]) -> "ProductData":
+        return ProductData(*map(change, self.arrays()))
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The model's functional form, and where each kind of parameter sits in the one vector of parameters."""
+
+    beta: slice
+    taste: slice
+    """σ and π. Each multiplies one random term and one node or demographic."""
+    gamma: slice
+    taste_terms: Array
+    """For each taste parameter, its column of X₂."""
+    supply: bool
+    log_costs: bool
+    quality_costs: dict[int, Expression]
+    """The cost terms that contain ξ, by position. Their other columns are named by position in `cost_inputs`."""
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """One entry for each parameter in every array."""
+
+    names: list[str]
+    start: Array
+    """NaN where the user gave none."""
+    lower: Array
+    upper: Array
+    scale: Array
+    """The typical change in utility, or in relative cost, from one unit of the parameter."""
+    in_markets: Array
+    """Whether the share or pricing equations contain it."""
+    additive: Array
+    """Whether it only ever subtracts a fixed column from ξ or ω."""
+
+    @cached_property
+    def free(self) -> Array:
+        return self.lower < self.upper
+
+    @cached_property
+    def bounded(self) -> Array:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def named(self, chosen: Array) -> list[str]:
+        """The names at some positions, or under a mask."""
+        return [self.names[index] for index in np.arange(len(self.names))[chosen]]
+
+
+@dataclass(frozen=True)
+class MomentSet:
+    """The moments E[Z r] = 0 for one residual r, such as "xi" or "omega"."""
+
+    residual: str
+    instruments: Array
+    """Z, net of absorbed effects."""
+    slots: Array
+    """Where each column's moment goes in the vector of all moments."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    linear: list[Term]
+    random: list[Term]
+    costs: list[Term]
+    consumer: list[Term]
+    """For each taste parameter, the node or demographic that it multiplies."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    spec: Specification
+    table: Table
+    shares: Array
+    markets: Groups
+    firms: Groups | None
+    clusters: Groups | None
+    price_column: str | None
+    terms: Terms
+    data: ProductData
+    agents: Agents
+    draws: Array
+    """The values of `terms.consumer`, agents × taste parameters."""
+    structure: Structure
+    parameters: Parameters
+    absorbers: dict[str, Absorber]
+    """By residual."""
+    moments: list[MomentSet]
+    notes: list[str]
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def moment_count(self) -> int:
+        return max((int(each.slots.max(initial=-1)) + 1 for each in self.moments), default=0)
+
+    @cached_property
+    def priced(self) -> bool:
+        """Whether utility depends on price."""
+        return bool(self.data.linear_slope.any() or self.data.random_slope.any())
+
+    @cached_property
+    def priced_random(self) -> Array:
+        """Which random terms depend on price."""
+        return self.data.random_slope.any(axis=0)
+
+    @cached_property
+    def price_scale(self) -> float:
+        return float(np.abs(self.data.price).mean()) or 1.0

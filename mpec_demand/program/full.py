@@ -1,0 +1,138 @@
+"""The full form: the equations as they are written, with the exact sparse Jacobian and Hessian from CasADi.
+
+Markets couple only through θ and g. So each is differentiated alone, and its entries are added into place.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import casadi
+import numpy as np
+
+from ..arrays import Array
+from ..kernels.batches import Batch, market_batch
+from ..kernels.markets import Markets, Point
+from ..problem.problem import Problem
+from .criterion import Criterion
+from .market_functions import MarketFunctions, build_functions, call
+from .program import Pattern, Program
+
+STACK_WORK = 1e6
+"""Markets are evaluated in stacks of about this much work, which threads share and Ctrl-C can fall between."""
+
+
+def market_work(problem: Problem) -> Array:
+    """The cost of each market's Hessian: a sweep over products × consumers for each of its variables."""
+    blocks, products = 1 + problem.structure.supply, problem.markets.sizes.astype(float)
+    directions = blocks * products + problem.parameters.in_markets.sum()
+    return blocks * products * directions * np.maximum(problem.agents.markets.sizes, products / 4)
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """Markets of one shape."""
+
+    batch: Batch
+    single: MarketFunctions
+    mapped: MarketFunctions
+    data: list[Array]
+    columns: Array
+    """Each market's variables, as positions in x."""
+    rows: Array
+    """Each market's outputs, as positions among the constraints."""
+
+
+class FullProgram(Program):
+    def __init__(self, markets: Markets, criterion: Criterion, start: Point, damped: bool = False) -> None:
+        super().__init__(markets, criterion, start, damped)
+        self._stacks = self._build_stacks()
+        g = np.arange(self.g.start, self.g.stop)
+        jacobian = [_place(stack.single.jacobian, stack.rows, stack.columns) for stack in self._stacks]
+        hessian = [_place(stack.single.hessian, stack.columns, stack.columns) for stack in self._stacks]
+        hessian = [(np.minimum(*pair), np.maximum(*pair)) for pair in hessian]
+        self.jacobian_pattern, self._jacobian_slots = _merge(
+            [*jacobian, (g - self.theta.stop, g)], self.equations, self.size
+        )
+        self.hessian_pattern, self._hessian_slots = _merge([*hessian, (g, g), self.triangle], self.size, self.size)
+
+    def constraints(self, x: Array) -> Array:
+        values = self._evaluate(lambda functions: functions.values, x)
+        total = np.bincount(np.concatenate([stack.rows.ravel() for stack in self._stacks]), values, self.equations)
+        total[self.g.start - self.theta.stop :] += x[self.g]
+        return total
+
+    def jacobian(self, x: Array) -> Array:
+        values = self._evaluate(lambda functions: functions.jacobian, x)
+        return np.bincount(self._jacobian_slots, np.append(values, np.ones_like(x[self.g])))
+
+    def hessian(self, x: Array, factor: float, multipliers: Array) -> Array:
+        values = self._evaluate(lambda functions: functions.hessian, x, multipliers)
+        added = np.zeros(len(self.triangle[0]))
+        if self.damping is not None:
+            on_moments = multipliers * (np.arange(self.equations) >= self.g.start - self.theta.stop)
+            added = self.correction(x, self.curvature(x, on_moments))[self.triangle]
+        return np.bincount(self._hessian_slots, np.concatenate([values, np.full_like(x[self.g], 2 * factor), added]))
+
+    def _evaluate(
+        self, pick: Callable[[MarketFunctions], casadi.Function], x: Array, multipliers: Array | None = None
+    ) -> Array:
+        point = self.unpack(x)
+
+        def task(stack: _Stack) -> Array:
+            ceiling = self.markets.kernel(stack.batch, point.theta).ceiling(stack.batch.take(point.delta))
+            extra = [] if multipliers is None else [multipliers[stack.rows]]
+            return call(pick(stack.mapped), [x[stack.columns], ceiling, *stack.data, *extra])
+
+        return np.concatenate(self.markets.each(task, self._stacks))
+
+    def _build_stacks(self) -> list[_Stack]:
+        problem, criterion = self.problem, self.criterion
+        embedding = np.equal.outer(np.arange(len(self.held)), criterion.searched) / self.theta_scale
+        theta_map = np.where(embedding.any(axis=1), 0.0, self.held), embedding
+        loadings = [each.instruments @ criterion.transform[:, each.slots].T / len(problem) for each in problem.moments]
+        work, stacks = market_work(problem), []
+        for (firm_sizes, consumers), members in _shapes(problem).items():
+            makes = np.repeat(np.eye(len(firm_sizes)), firm_sizes, axis=0)
+            single = build_functions(problem, theta_map, self.block_scale, makes, consumers, len(criterion.transform))
+            pieces = int(np.clip(work[members[0][0]] * len(members) / STACK_WORK + 1, 1, len(members)))
+            for piece in np.array_split(np.arange(len(members)), pieces):
+                batch = market_batch(problem, [members[index] for index in piece])
+                data = [*(values.mT for values in batch.products.arrays()), batch.weights, batch.draws.mT]
+                data += [batch.take(loading) for loading in loadings]
+                own = np.hstack([batch.rows + block * len(problem) for block in range(len(self.block_scale))])
+                every = np.ones((len(piece), 1), dtype=int)
+                stacks.append(
+                    _Stack(
+                        batch,
+                        single,
+                        MarketFunctions(*(f.map(len(piece)) for f in (single.values, single.jacobian, single.hessian))),
+                        [np.ascontiguousarray(values, dtype=float) for values in data],
+                        columns=np.hstack([every * np.arange(self.theta.stop), own + self.theta.stop]),
+                        rows=np.hstack([own, every * np.arange(self.g.start, self.g.stop) - self.theta.stop]),
+                    )
+                )
+        return stacks
+
+
+def _shapes(problem: Problem) -> dict[tuple[tuple[int, ...], int], list[tuple[int, Array]]]:
+    """Markets by their firms' sizes and their number of consumers, each with its rows in order of firm."""
+    shapes = defaultdict(list)
+    for market, rows in enumerate(problem.markets.members):
+        owners = problem.firms.codes[rows] if problem.firms and problem.structure.supply else 0 * rows
+        _, firm, sizes = np.unique(owners, return_inverse=True, return_counts=True)
+        key = tuple(np.sort(sizes).tolist()), int(problem.agents.markets.sizes[market])
+        shapes[key].append((market, rows[np.lexsort([firm, sizes[firm]])]))
+    return shapes
+
+
+def _place(function: casadi.Function, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Where a market's nonzeros go in the whole matrix, for each market of a stack."""
+    local_rows, local_columns = (np.array(part, dtype=int) for part in function.sparsity_out(0).get_triplet())
+    return rows[:, local_rows].ravel(), columns[:, local_columns].ravel()
+
+
+def _merge(entries: list[tuple[Array, Array]], height: int, width: int) -> tuple[Pattern, Array]:
+    """The pattern of the distinct positions, and each entry's place in it."""
+    keys, slots = np.unique(np.concatenate([columns * height + rows for rows, columns in entries]), return_inverse=True)
+    return Pattern((height, width), keys % height, np.searchsorted(keys, height * np.arange(width + 1))), slots

@@ -1,0 +1,105 @@
+"""What both forms share: the variables x = (θ, δ, η, g), their scales and bounds, and the objective |g|²."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels.markets import Markets, Point
+from .criterion import Criterion, errors_at, mean_moments
+from .damping import Damping
+from .expansion import Expansion
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Where a sparse matrix's entries are, in compressed-column order."""
+
+    shape: tuple[int, int]
+    rows: Array
+    column_starts: Array
+
+    @property
+    def columns(self) -> Array:
+        return np.repeat(np.arange(self.shape[1]), np.diff(self.column_starts))
+
+
+class Program(ABC):
+    """Minimise |g|² subject to one equation for each variable after θ. Hessians are upper triangles."""
+
+    jacobian_pattern: Pattern
+    hessian_pattern: Pattern
+
+    def __init__(self, markets: Markets, criterion: Criterion, start: Point, damped: bool = False) -> None:
+        problem, searched = criterion.problem, criterion.searched
+        self.markets, self.criterion, self.problem, self.held = markets, criterion, problem, start.theta
+        rows, blocks = start.variables.shape
+        self.theta = slice(0, len(searched))
+        self.variables = slice(self.theta.stop, self.theta.stop + blocks * rows)
+        self.g = slice(self.variables.stop, self.variables.stop + len(criterion.transform))
+        self.size, self.equations = self.g.stop, self.g.stop - self.theta.stop
+        self.theta_scale = problem.parameters.scale[searched]
+        self.block_scale = np.array([1.0, 1 / problem.price_scale][:blocks])
+        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        self.lower[self.theta] = problem.parameters.lower[searched] * self.theta_scale
+        self.upper[self.theta] = problem.parameters.upper[searched] * self.theta_scale
+        if problem.structure.log_costs:
+            self.upper[self.variables][rows : 2 * rows] = problem.data.price[:, 0] * self.block_scale[1]
+        self.start = self.pack(start)
+        self.triangle = np.tril_indices(len(searched))[::-1]
+        """The upper triangle of the θθ block, by columns."""
+        self.damping = Damping(self.lower[self.theta], self.upper[self.theta]) if damped else None
+        self._last: tuple[Array, Expansion] | None = None
+
+    def pack(self, point: Point) -> Array:
+        g = self.criterion.transform @ mean_moments(self.problem, errors_at(self.problem, point))
+        theta = point.theta[self.criterion.searched] * self.theta_scale
+        return np.concatenate([theta, (point.variables * self.block_scale).T.ravel(), g[:, 0]])
+
+    def unpack(self, x: Array) -> Point:
+        theta = self.held.copy()
+        theta[self.criterion.searched] = x[self.theta] / self.theta_scale
+        return Point(theta, x[self.variables].reshape(len(self.block_scale), -1).T / self.block_scale)
+
+    def expansion(self, x: Array) -> Expansion:
+        """IPOPT asks for the constraints, the Jacobian and the Hessian at one point in turn."""
+        if self._last is None or not np.array_equal(self._last[0], x[: self.g.start]):
+            self._last = None  # Frees the old probabilities before the new ones are made.
+            self._last = x[: self.g.start].copy(), Expansion(self.markets, self.criterion, self.unpack(x))
+        return self._last[1]
+
+    def curvature(self, x: Array, multipliers: Array) -> Array:
+        """The curvature of the condensed constraints along their null space, P × P."""
+        if not multipliers.any():
+            return np.zeros((self.theta.stop,) * 2)
+        split = self.g.start - self.theta.stop
+        on_variables = multipliers[:split].reshape(len(self.block_scale), -1).T * self.block_scale
+        curvature = self.expansion(x).curvature(-multipliers[split:], -on_variables)
+        return curvature / np.outer(self.theta_scale, self.theta_scale)
+
+    def correction(self, x: Array, curvature: Array) -> Array:
+        """What the damping, if it is on, adds to the θθ block."""
+        if self.damping is None or not (expansion := self.expansion(x)).finite:
+            return np.zeros_like(curvature)
+        jacobian = expansion.jacobian / self.theta_scale
+        return self.damping.correction(x[self.theta], expansion.settled_g, jacobian, curvature)
+
+    def objective(self, x: Array) -> float:
+        return float(x[self.g] @ x[self.g])
+
+    def gradient(self, x: Array) -> Array:
+        gradient = np.zeros(self.size)
+        gradient[self.g] = 2 * x[self.g]
+        return gradient
+
+    @abstractmethod
+    def constraints(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def jacobian(self, x: Array) -> Array:
+        """The entries of `jacobian_pattern`."""
+
+    @abstractmethod
+    def hessian(self, x: Array, factor: float, multipliers: Array) -> Array:
+        """The entries of `hessian_pattern`, for factor × objective + multipliers' constraints."""

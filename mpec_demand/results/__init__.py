@@ -1,0 +1,1 @@
+"""Step 7: the result, its summary and its files."""

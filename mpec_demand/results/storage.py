@@ -1,0 +1,180 @@
+"""A result's folder: result.json, products.csv, and an archive of Parquet tables. Nothing in it is pickled.
+
+The archive is named by its checksum and result.json is replaced last, so the folder always loads as one whole result.
+"""
+
+import hashlib
+import io
+import json
+import re
+import zipfile
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import Table
+from ..errors import InputError
+from ..estimation.inference import HypothesisTest
+from ..estimation.verdict import Convergence
+from ..model.model import Model
+from .record import Record
+from .writing import atomic, json_text, make_folder, write_csv, write_text
+
+FORMAT = 1
+_ARCHIVE = re.compile(r"data-[0-9a-f]{16}\.zip")
+
+
+def prepare_folder(folder: Path, model: Model) -> None:
+    """Make the folder, refusing one in which saving would replace a file of the user's."""
+    make_folder(folder)
+    ours = any(_ARCHIVE.fullmatch(path.name) for path in folder.iterdir())
+    inputs = [Path(value).resolve() for value in model.to_dict().get("data", {}).values()]
+    for path in (folder / "products.csv", folder / "result.json"):
+        if path.exists() and (not ours or path.resolve() in inputs):
+            raise InputError(f"Saving would replace {path}, which is not an earlier result. Choose another folder.")
+
+
+def save_record(record: Record, folder: Path) -> None:
+    prepare_folder(folder, record.model)
+    content = _archive({"outputs": record.products, **{name: table.frame for name, table in record.inputs.items()}})
+    name = _archive_name(content)
+    with atomic(folder / name) as temporary:
+        temporary.write_bytes(content)
+    write_csv(record.products, folder / "products.csv")
+    write_text(json_text(_document(record, name)), folder / "result.json")
+    for path in folder.iterdir():
+        if _ARCHIVE.fullmatch(path.name) and path.name != name:
+            path.unlink()
+
+
+def read_document(folder: Path) -> dict[str, Any]:
+    path = folder / "result.json"
+    if not path.is_file():
+        raise InputError(f"{folder} is not a result: it has no result.json. Give the folder that --out named.")
+    try:
+        document = json.loads(path.read_bytes())
+        newer = document["format"] > FORMAT
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise _damaged(path, error) from None
+    if newer:
+        raise InputError(
+            f"{path} has format {document['format']}, and this version reads {FORMAT}. Upgrade mpec-demand."
+        )
+    return document
+
+
+def load_record(folder: Path) -> Record:
+    folder = folder.parent if folder.name == "result.json" and folder.is_file() else folder
+    document = read_document(folder)
+    try:
+        return _record(document, _tables(folder, document["archive"]))
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
+        raise _damaged(folder / "result.json", error) from None
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    return InputError(f"{path} is damaged, or is not an estimate ({error!r:.100}). Restore it, or estimate again.")
+
+
+def _document(record: Record, archive: str) -> dict[str, Any]:
+    errors = np.sqrt(np.diag(record.covariance))
+    parameters = {}
+    for (name, estimate, lower, upper), error in zip(record.parameters.itertuples(), errors, strict=True):
+        parameters[name] = {
+            "estimate": estimate,
+            "se": None if lower == upper else error,
+            "lower": lower,
+            "upper": upper,
+        }
+    return {
+        "format": FORMAT,
+        "version": version("mpec-demand"),
+        "converged": record.convergence.converged,
+        "optimised": record.optimised,
+        "objective": record.objective,
+        "iterations": len(record.history),
+        "seconds": record.seconds,
+        "method": record.method,
+        "form": record.form,
+        "steps": record.steps,
+        "counts": record.counts,
+        "parameters": parameters,
+        "convergence": asdict(record.convergence),
+        "j_test": record.j_test and {**asdict(record.j_test), "p_value": record.j_test.p_value},
+        "warnings": record.warnings,
+        "model": record.model.to_dict(),
+        "covariance": record.covariance,
+        "history": record.history.to_dict("list"),
+        "inputs": {name: {"source": table.source, "decimal": table.decimal} for name, table in record.inputs.items()},
+        "archive": archive,
+    }
+
+
+def _record(document: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Record:
+    def number(value: Any) -> Any:
+        return np.nan if value is None else value
+
+    parameters = pd.DataFrame(
+        list(document["parameters"].values()), list(document["parameters"]), ["estimate", "lower", "upper"], dtype=float
+    )
+    test = document["j_test"]
+    return Record(
+        model=Model(**document["model"]),
+        **{key: document[key] for key in ("optimised", "method", "form", "seconds", "steps", "counts", "warnings")},
+        objective=number(document["objective"]),
+        convergence=Convergence(**{key: number(value) for key, value in document["convergence"].items()}),
+        j_test=test and HypothesisTest(test["null"], number(test["statistic"]), test["df"]),
+        parameters=parameters.fillna({"lower": -np.inf, "upper": np.inf}),
+        covariance=np.array(document["covariance"], dtype=float).reshape(len(parameters), len(parameters)),
+        history=pd.DataFrame(document["history"], dtype=float).astype({"step": int}),
+        products=tables["outputs"],
+        inputs={name: Table(tables[name], **about) for name, about in document["inputs"].items()},
+    )
+
+
+def _archive(tables: dict[str, pd.DataFrame]) -> bytes:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, frame in tables.items():
+            archive.writestr(zipfile.ZipInfo(f"{name}.parquet"), _storable(frame).to_parquet())
+    return content.getvalue()
+
+
+def _storable(frame: pd.DataFrame) -> pd.DataFrame:
+    """Parquet wants one plain type in a column, so mixed ones are stored as text."""
+
+    def plain(column: pd.Series) -> pd.Series:
+        if isinstance(column.dtype, pd.CategoricalDtype | pd.SparseDtype):
+            column = pd.Series(np.asarray(column), column.index)
+        if column.dtype == object or pd.api.types.is_complex_dtype(column):
+            column = column.infer_objects()
+            return column.astype("string") if column.dtype.kind in "Oc" else column
+        return column
+
+    index = (
+        frame.index.astype(str)
+        if frame.index.inferred_type.startswith("mixed") and frame.index.nlevels == 1
+        else frame.index
+    )
+    columns = {name: plain(column) for name, column in frame.reset_index(drop=True).items()}
+    return pd.DataFrame(columns).set_axis(index)
+
+
+def _archive_name(content: bytes) -> str:
+    return f"data-{hashlib.sha256(content).hexdigest()[:16]}.zip"
+
+
+def _tables(folder: Path, name: str) -> dict[str, pd.DataFrame]:
+    if not _ARCHIVE.fullmatch(name) or not (folder / name).is_file():
+        raise InputError(f"{folder} lacks {name:.40}, which holds the result's data. Copy the whole folder.")
+    content = (folder / name).read_bytes()
+    if _archive_name(content) != name:
+        raise InputError(f"{folder / name} does not match its checksum. Restore it, or estimate again.")
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return {Path(member).stem: pd.read_parquet(io.BytesIO(archive.read(member))) for member in archive.namelist()}

@@ -1,0 +1,67 @@
+"""The summary of a result."""
+
+import numpy as np
+
+from ..model.model import specification_of
+from .record import Record
+from .text import number, paragraph, text_table
+
+PARAMETER_HEADER = ["parameter", "estimate", "std. error", "t", ""]
+
+
+def verdict(record: Record) -> str:
+    convergence = record.convergence
+    if convergence.converged:
+        return f"Converged: {convergence.reason}."
+    if record.optimised:
+        return f"NOT CONVERGED: {convergence.reason}. The numbers below are not estimates."
+    return f"Evaluated at the given values, which are not a minimum: {convergence.reason}."
+
+
+def facts(record: Record) -> list[tuple[str, str]]:
+    """The headline figures, each with its name."""
+    counts, checks, gmm = record.counts, record.convergence, specification_of(record.model).gmm
+    free = int((record.parameters["lower"] < record.parameters["upper"]).sum())
+    solver = "linear IV" if record.form == "linear" else f"{record.method.upper()}, {record.form} form"
+    solver = f"{solver}, {len(record.history)} iterations" if record.optimised else "none"
+    pricing = f", pricing {checks.pricing_error:.1e}" if "omega" in record.products else ""
+    lines = [
+        ("Data", f"{counts['products']:,} products in {counts['markets']:,} markets, {counts['agents']:,} agents"),
+        (
+            "GMM",
+            f"{counts['moments']} moments, {free} parameters, {record.steps} step{'s' * (record.steps != 1)}, "
+            f"{gmm.covariance} covariance",
+        ),
+        ("Solver", f"{solver}, {record.seconds:.2f} s"),
+        ("Objective", number(record.objective, 9) or "undefined"),
+        ("Errors", f"log shares {checks.share_error:.1e}{pricing}, reduced gradient {checks.reduced_gradient:.1e}"),
+    ]
+    if (test := record.j_test) is not None:
+        lines.append(("Hansen's J", f"{test.statistic:.5g} on {test.df} degrees of freedom, p = {test.p_value:.3g}"))
+    for name, column in (("Own elasticity", "own_elasticity"), ("Markup", "markup")):
+        if column in record.products and np.isfinite(values := record.products[column]).all():
+            lines.append((name, f"mean {values.mean():.6g}, median {values.median():.6g}"))
+    return lines
+
+
+def parameter_rows(record: Record) -> list[list[str]]:
+    rows = []
+    errors = np.sqrt(np.diag(record.covariance))
+    for (name, estimate, lower, upper), error in zip(record.parameters.itertuples(), errors, strict=True):
+        if lower == upper:
+            rows.append([name, number(estimate), "", "", "fixed"])
+        else:
+            ratio = f"{estimate / error:.2f}" if error > 0 else ""
+            rows.append([name, number(estimate), number(error), ratio, "on bound" * (estimate in (lower, upper))])
+    return rows
+
+
+def summary_text(record: Record) -> str:
+    parts = [
+        paragraph(verdict(record)),
+        "\n".join(paragraph(value, f"{name:<16}") for name, value in facts(record)),
+        text_table(PARAMETER_HEADER, parameter_rows(record)),
+    ]
+    if record.warnings:
+        parts.append("\n".join(paragraph(warning, "Warning: ") for warning in record.warnings))
+    return "\n\n".join(parts)

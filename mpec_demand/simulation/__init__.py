@@ -1,0 +1,1 @@
+"""Synthetic data sets with known parameters, each with its model."""

@@ -1,0 +1,1 @@
+"""Step 5: back ends that hand a program to IPOPT."""

@@ -1,0 +1,53 @@
+"""Install mpec-demand into .venv, if need be, and run it. It needs only Python 3.11 or later.
+
+python3 scripts/bootstrap.py solve models/nevo.toml --out results/nevo    any mpec-demand command
+python3 scripts/bootstrap.py test [pytest's arguments]                    ruff, mypy and the tests
+python3 scripts/bootstrap.py python scripts/benchmark.py                  Python, with everything installed
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def install(extra: str) -> None:
+    """Install once for each state of pyproject.toml."""
+    stamp = ENVIRONMENT / f"installed-{extra}"
+    state = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+    if PYTHON.exists() and stamp.exists() and stamp.read_text() == state:
+        return
+    print(f"Installing mpec-demand[{extra}] in {ENVIRONMENT}", file=sys.stderr)
+    if not any(ENVIRONMENT.glob("installed-*")) or not PYTHON.exists():
+        venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"], cwd=ROOT):
+        sys.exit("The installation failed; pip's message is above.")
+    stamp.write_text(state)
+
+
+def test(arguments: list[str]) -> int:
+    checks = [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["pytest", "-q", "-n", "2", *arguments]]
+    return max(abs(subprocess.call([PYTHON, "-m", *check], cwd=ROOT)) for check in checks)
+
+
+def main(arguments: list[str]) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036 (this script is run before anything has checked the version)
+        sys.exit("mpec-demand needs Python 3.11 or later.")
+    first = arguments[0] if arguments else ""
+    install("dev" if first in ("test", "python") else "examples")
+    if first == "test":
+        return test(arguments[1:])
+    command = [str(PYTHON), *(arguments[1:] if first == "python" else ["-m", "mpec_demand", *arguments])]
+    if os.name != "nt":
+        os.execv(PYTHON, command)
+    return subprocess.call(command)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,88 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from mpec_demand import load
+from mpec_demand.cli.main import main
+from tests.economies import MODELS, economy, write_model
+
+TEXT = """
+[demand]
+linear = "1 + prices + x + y"
+instruments = ["demand_instruments*"]
+sigma = { x = 0.8, y = 0.6 }
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    model = write_model(tmp_path, TEXT, *economy())
+    return lambda command, *more: main([command, str(model), "--out", str(tmp_path / "out"), *more])
+
+
+def test_solve(run, tmp_path, capsys):
+    assert run("solve", "--set", "solver.form=full") == 0
+    printed = capsys.readouterr()
+    assert load(tmp_path / "out").summary() in printed.out
+    assert printed.err == ""
+    assert json.loads((tmp_path / "out/result.json").read_text())["form"] == "full"
+    assert list(pd.read_csv(tmp_path / "out/products.csv")["market_ids"]) == list(economy()[0]["market_ids"])
+
+
+def test_evaluate_keeps_the_given_values(run, tmp_path):
+    assert run("evaluate", "--set", "demand.beta.prices=-2") == 0
+    result = load(tmp_path / "out")
+    assert list(result.params[["beta[prices]", "sigma[x]"]]) == [-2, 0.8]
+    assert result.iterations == 0
+
+
+def test_not_converged_exits_3_with_outputs(run, tmp_path, capsys):
+    assert run("solve", "--set", "solver.max_iterations=1") == 3
+    assert "NOT CONVERGED" in capsys.readouterr().out
+    assert not load(tmp_path / "out").converged
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("solver.from=full", "Did you mean 'form'"),
+        ("data.products=nowhere.csv", "does not exist"),
+        ("oops", "KEY=VALUE"),
+    ],
+)
+def test_bad_input_exits_2(run, setting, message, capsys):
+    assert run("solve", "--set", setting) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_output_cannot_replace_the_input(run, tmp_path):
+    before = (tmp_path / "products.csv").read_bytes()
+    assert run("solve", "--out", str(tmp_path)) == 2
+    assert (tmp_path / "products.csv").read_bytes() == before
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs a POSIX terminal")
+def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_solver(tmp_path):
+    reader, terminal = os.openpty()
+    command = ["solve", str(MODELS / "blp.toml"), "--out", str(tmp_path), "--set", "gmm.steps=100"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "mpec_demand", *command],
+        stderr=terminal,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        os.close(terminal)
+        shown = b""
+        while b"iteration" not in shown:
+            shown += os.read(reader, 1000)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 130
+        shown += os.read(reader, 10_000)
+    os.close(reader)
+    assert b"Interrupted" in shown
+    assert b"Traceback" not in shown
+    assert not (tmp_path / "result.json").exists()

@@ -1,0 +1,103 @@
+"""The full form against finite differences, and the condensed form against the full one."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from mpec_demand.estimation.inference import first_root
+from mpec_demand.estimation.starts import starting_point
+from mpec_demand.kernels.markets import Markets
+from mpec_demand.program.condensed import CondensedProgram
+from mpec_demand.program.criterion import Criterion
+from mpec_demand.program.full import FullProgram
+from tests.economies import demand_model, economy, problem_of, supply_model
+
+MODELS = {
+    "demand": demand_model(demand__correlated=True, demand__pi={"x": {"income": 0.2}, "1": {"income": -0.3}}),
+    "log costs": supply_model(),
+    "linear costs, bounds": supply_model(supply__form="linear", supply__gamma={"w": {"lower": -5}}),
+    "nonlinear price": supply_model(
+        demand__linear="1 + prices + log(prices):x + x + y",
+        demand__beta={"prices": -3, "log(prices):x": -0.1},
+        demand__sigma={"x": 0.8, "log(prices)": 0.3, "prices": {"fixed": 0.1}},
+        demand__cholesky={"prices": {"x": 0.05}},
+    ),
+    "quality in costs": supply_model(supply__costs="1 + x + w + v + xi + I(xi ** 2) + arcsinh(xi):w"),
+}
+SHAPES = {"more consumers": (12, 30), "more products": (24, 5)}
+
+
+@pytest.fixture(params=[(model, shape) for model in MODELS for shape in SHAPES], ids=", ".join, scope="module")
+def programs(request):
+    model, shape = request.param
+    products, agents = economy(1, 6, *SHAPES[shape])
+    few = {"demand.instruments": "demand_instruments[0-5]"}
+    problem = problem_of(MODELS[model].override(few), products, agents)
+    with Markets(problem) as markets:
+        point, criterion = starting_point(markets, 1e-13, False), Criterion(problem, first_root(problem))
+        yield FullProgram(markets, criterion, point), CondensedProgram(markets, criterion, point)
+
+
+def dense(pattern, values):
+    return sparse.csc_array((values, pattern.rows, pattern.column_starts), pattern.shape).toarray()
+
+
+def jacobian(program, x):
+    return dense(program.jacobian_pattern, program.jacobian(x))
+
+
+def hessian(program, x, multipliers):
+    upper = dense(program.hessian_pattern, program.hessian(x, 0.7, multipliers))
+    assert not np.tril(upper, -1).any()
+    return upper + np.triu(upper, 1).T
+
+
+def differences(function, x, directions, step=1e-6):
+    return np.column_stack([(function(x + step * d) - function(x - step * d)) / (2 * step) for d in directions.T])
+
+
+def assert_close(actual, expected, tolerance):
+    assert_allclose(actual, expected, atol=tolerance * np.abs(expected).max(), rtol=0)
+
+
+def infeasible(program):
+    return program.start + 0.01 * np.random.default_rng(0).normal(size=program.size)
+
+
+def test_full_form_matches_finite_differences(programs):
+    full, rng = programs[0], np.random.default_rng(1)
+    x, multipliers = infeasible(full), rng.normal(size=full.equations)
+    directions = np.hstack([np.eye(full.size)[:, full.theta], rng.normal(size=(full.size, 5))])
+    assert_close(jacobian(full, x) @ directions, differences(full.constraints, x, directions), 1e-7)
+
+    def lagrangian_gradient(at):
+        return 0.7 * full.gradient(at) + multipliers @ jacobian(full, at)
+
+    assert_close(hessian(full, x, multipliers) @ directions, differences(lagrangian_gradient, x, directions), 1e-7)
+
+
+def test_condensed_form_is_the_full_one_times_the_inverse_jacobian(programs):
+    full, condensed = programs
+    x = infeasible(full)
+    whole = jacobian(full, x)
+    square = whole[:, full.theta.stop :]
+    assert_close(condensed.constraints(x), np.linalg.solve(square, full.constraints(x)), 1e-9)
+    assert_close(jacobian(condensed, x), np.linalg.solve(square, whole), 1e-9)
+
+
+def test_condensed_hessian_is_exact_on_the_null_space(programs):
+    full, condensed = programs
+    x, multipliers = infeasible(full), np.random.default_rng(2).normal(size=full.equations)
+    whole, count = jacobian(full, x), full.theta.stop
+    null = np.vstack([np.eye(count), -np.linalg.solve(whole[:, count:], whole[:, :count])])
+    expected = null.T @ hessian(full, x, np.linalg.solve(whole[:, count:].T, multipliers)) @ null
+    assert_close(null.T @ hessian(condensed, x, multipliers) @ null, expected, 1e-9)
+
+
+def test_condensed_jacobian_is_exact_at_feasible_points(programs):
+    condensed = programs[1]
+    directions = np.random.default_rng(3).normal(size=(condensed.size, 4))
+    assert np.abs(condensed.constraints(condensed.start)).max() < 1e-9
+    expected = differences(condensed.constraints, condensed.start, directions)
+    assert_close(jacobian(condensed, condensed.start) @ directions, expected, 1e-6)
