@@ -71,6 +71,7 @@ def _economy(seed, markets, largest, consumers, price_tastes):
         products[f"demand_instruments{index}"] = column
     for index, column in enumerate([*shifters, products["y"]]):
         products[f"supply_instruments{index}"] = column
+    products["nest"], agents["wealth"] = products["product_ids"] % 3, 3 * np.exp(1.5 * agents["income"])
     return products.sample(frac=1, random_state=seed), agents.sample(frac=1, random_state=seed)
 
 
@@ -96,6 +97,16 @@ def supply_model(**settings):
         "demand__pi": {"prices": {"income": 0.3}},
     }
     return demand_model(**(defaults | settings))
+
+
+def chosen_model(**settings):
+    """Firms choose x, y and xi. The economy was not generated that way, so this is for evaluating only."""
+    defaults = {
+        "supply__costs": "1 + log(x) + y + w + xi + I(xi ** 2) + xi:y",
+        "supply__instruments": "supply_instruments[0-8]",
+        "characteristics": {"chosen": ["x", "y", "xi"], "information": "contemporaneous", "instruments": "blp"},
+    }
+    return supply_model(**(defaults | settings))
 
 
 def problem_of(model, products=None, agents=None):

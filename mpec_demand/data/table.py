@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +32,9 @@ class Groups:
     def members(self) -> list[Array]:
         """Each group's rows."""
         return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
+
+    def take(self, rows: Array | slice) -> "Groups":
+        return Groups(self.codes[rows], self.labels)
 
     def total(self, values: Array) -> Array:
         return np.bincount(self.codes, values, len(self))
@@ -68,6 +71,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def changed(self, columns: Mapping[str, Array], rows: Array | None = None) -> "Table":
+        """A copy of some rows, or of all, with new values for some columns."""
+        frame = self.frame if rows is None else self.frame.iloc[rows]
+        return Table(frame.assign(**columns), self.source, self.decimal)
 
     def find(self, name: str) -> str | None:
         """The column of that name, allowing for letter case and spacing unless that is ambiguous."""

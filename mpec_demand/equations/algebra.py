@@ -1,6 +1,6 @@
 """The few operations that the equations need beyond + − × ÷ and @, for CasADi.
 
-The equations take such a namespace as `op`. Given `kernels.jets.NumPy` instead, the same lines run on arrays.
+The equations take such a namespace as `op`. Given `kernels.algebra.NumPy` instead, the same lines run on arrays.
 """
 
 from collections.abc import Sequence
@@ -22,6 +22,22 @@ class CasADi:
     arcsinh = staticmethod(casadi.asinh)
     transpose = staticmethod(casadi.transpose)
     column_sums = staticmethod(casadi.sum1)
+    row_sums = staticmethod(casadi.sum2)
+    diagonal = diagonal_of = staticmethod(casadi.diag)
+
+    @staticmethod
+    def positive(x: Matrix) -> Matrix:
+        """1 where data are positive, otherwise 0."""
+        return x > 0
+
+    @staticmethod
+    def dense(constant: Matrix) -> Matrix:
+        """A `Grouping`'s matrix, as one that elementwise operations accept."""
+        return constant
+
+    @staticmethod
+    def solve(a: Matrix, b: Matrix) -> Matrix:
+        return casadi.solve(casadi.densify(a), casadi.densify(b), "lapacklu")
 
     @staticmethod
     def constant(values: Array) -> Matrix:
@@ -42,5 +58,9 @@ class CasADi:
         return matrix[:, index]
 
     @staticmethod
-    def stack(parts: Sequence[Matrix]) -> Matrix:
-        return casadi.vertcat(*parts)
+    def columns(matrix: Matrix, chosen: slice) -> Matrix:
+        return matrix[:, chosen] if chosen.stop > chosen.start else casadi.MX(matrix.shape[0], 0)
+
+    @staticmethod
+    def beside(parts: Sequence[Matrix]) -> Matrix:
+        return casadi.horzcat(*parts)

@@ -87,8 +87,10 @@ def parameter_covariance(jacobian: Array, root: Array, covariance: Array | None,
     return (found + found.T) / 2
 
 
-def hansen_statistic(jacobian: Array, covariance: Array, mean: Array, rows: int) -> float:
-    """Hansen's J for an estimate with any weights: the least efficient objective of the model linearised there."""
+def hansen_statistic(jacobian: Array, covariance: Array, mean: Array, rows: int) -> tuple[float, int]:
+    """Hansen's J and its degrees of freedom, for any weights: the least efficient objective of the linearised model."""
     root = efficient_root(covariance)[0]
-    basis = np.linalg.qr(root @ jacobian, mode="complete")[0][:, jacobian.shape[1] :]
-    return rows * float(((basis.T @ root @ mean) ** 2).sum())
+    whitened = root @ jacobian
+    norms = np.linalg.norm(whitened, axis=0)
+    basis = linalg.null_space((whitened / np.maximum(norms, 1e-5 * norms.max(initial=0) or 1.0)).T, WEAK)
+    return rows * float(((basis.T @ root @ mean) ** 2).sum()), basis.shape[1]

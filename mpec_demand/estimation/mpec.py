@@ -10,6 +10,7 @@ from ..program.criterion import Criterion
 from ..program.full import FullProgram, market_work
 from ..solvers import casadi_ipopt
 from ..solvers.options import ipopt_options
+from .degeneracy import degeneracy
 from .progress import Progress
 from .starts import interior
 
@@ -40,6 +41,7 @@ def run_mpec(markets: Markets, criterion: Criterion, start: Point, progress: Pro
     split = program.g.start - program.theta.stop
     best: list[tuple[float, Array]] = []
     started = False
+    strikes: list[str | None] = []
 
     def watch(x: Array, constraints: Array) -> bool:
         nonlocal started
@@ -50,7 +52,10 @@ def run_mpec(markets: Markets, criterion: Criterion, start: Point, progress: Pro
         if started:
             progress.record(objective, violation)
         started = True
-        return progress.limit is None
+        if problem.structure.chosen and violation < NEAR and len(progress.history) % 5 == 0:
+            # Far down a degenerate valley there is nothing more to learn.
+            strikes.append(degeneracy(problem, program.expansion(x).profiled, None))
+        return progress.limit is None and not (len(strikes) >= 3 and all(strikes[-3:]))
 
     options = ipopt_options(program.equations, condensed, problem.spec.solver.ipopt)
     outcome = casadi_ipopt.solve(program, options, watch)

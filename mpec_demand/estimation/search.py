@@ -5,6 +5,7 @@ import numpy as np
 from ..kernels.markets import Markets, Point
 from ..program.criterion import Criterion
 from ..program.expansion import Expansion
+from .degeneracy import degeneracy
 from .mpec import run_mpec
 from .progress import Progress
 from .starts import solved
@@ -33,7 +34,7 @@ def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Pro
                 return found
             if best is None or found.value < best.value:
                 best = found
-        if best is None or progress.limit or not best.value < before * (1 - 1e-9):
+        if best is None or progress.limit or _run_away(best) or not best.value < before * (1 - 1e-9):
             break
         start = best.point
         if best.stationary and best.downhill is not None:
@@ -43,6 +44,11 @@ def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Pro
             start = _moved(best, step)
             start = solved(markets, start.theta, start.delta, EXACT)
     return best or examine(markets, criterion, start)
+
+
+def _run_away(found: Examination) -> bool:
+    problem = found.expansion.criterion.problem
+    return bool(problem.structure.chosen and found.feasible and degeneracy(problem, found.point, None))
 
 
 def _moved(found: Examination, step: np.ndarray) -> Point:

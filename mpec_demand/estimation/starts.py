@@ -1,11 +1,12 @@
 """Starting values for the parameters that the user left open, and a nearly feasible point to go with them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..arrays import Array
-from ..equations.residuals import quality_term
+from ..equations.residuals import cost_columns
 from ..errors import InputError, counted, listing
-from ..kernels.jets import NumPy
 from ..kernels.markets import Markets, Point
 from ..problem.problem import Problem
 
@@ -24,20 +25,22 @@ def starting_point(markets: Markets, tolerance: float, as_given: bool) -> Point:
         raise InputError(f"Evaluating needs a value for {listing(parameters.named(lacking))}. Give each a start.")
     theta = np.where(open_, 0.0, parameters.start)
     theta[structure.taste] = np.where(open_[structure.taste], _taste_starts(problem), theta[structure.taste])
+    theta[structure.rho] = np.where(open_[structure.rho], 0.5, theta[structure.rho])
+    theta[structure.alpha] = np.where(open_, 3 / parameters.scale, theta)[structure.alpha]
     theta = _inside(problem, theta, open_)
-    fitted = open_ | (parameters.free & ~parameters.in_markets & (not as_given))
+    fitted = open_ | (parameters.free & ~parameters.in_markets & (not (as_given or structure.chosen)))
     point = solved(markets, theta, None, tolerance)
     theta = _fit(problem, theta, fitted, "xi", point.delta)
     if not structure.supply:
         return Point(theta, point.variables)
     point = _with_positive_costs(markets, theta, point.delta, open_, tolerance)
     theta = _fit(problem, point.theta, fitted & ~parameters.in_markets, "xi", point.delta)
-    point = Point(theta, point.variables)
-    if as_given or problem.spec.gmm.initial_update:
+    point = replace(point, theta=theta)
+    if as_given or problem.spec.gmm.initial_update or structure.chosen:
         refuse_negative_costs(problem, point)
     costs = problem.data.price - interior(problem, point).variables[:, 1:2]
     theta = _fit(problem, theta, fitted, "omega", np.log(costs) if structure.log_costs else costs, point.delta)
-    return Point(theta, point.variables)
+    return replace(point, theta=theta)
 
 
 def solved(markets: Markets, theta: Array, guess: Array | None, tolerance: float) -> Point:
@@ -57,7 +60,7 @@ def interior(problem: Problem, point: Point) -> Point:
     variables, price = point.variables.copy(), problem.data.price
     usable = np.isfinite(point.markup) & ((point.markup < price) | (not problem.structure.log_costs))
     variables[:, 1:2] = np.where(usable, point.markup, 0.9 * price)
-    return Point(point.theta, variables)
+    return replace(point, variables=variables)
 
 
 def refuse_negative_costs(problem: Problem, point: Point) -> None:
@@ -68,7 +71,7 @@ def refuse_negative_costs(problem: Problem, point: Point) -> None:
         raise InputError(
             f"At the given values, markups are undefined or leave no positive cost in {problem.table.rows(rows)} "
             f"({counted('market', markets.named(markets.total(rows) > 0))}), so the cost errors cannot be computed. "
-            'Make demand more sensitive to price, set supply.form = "linear", or estimate without gmm.initial_update.'
+            'Make demand more sensitive to price, or set supply.form = "linear".'
         )
 
 
@@ -78,7 +81,11 @@ def _taste_starts(problem: Problem) -> Array:
     starts = np.zeros(len(names))
     for index, name in enumerate(names):
         term, consumer = problem.terms.random[structure.taste_terms[index]], problem.terms.consumer[index]
-        if name.startswith("pi"):
+        if name.startswith("pi") and structure.taste_terms[index] in structure.lognormal:
+            # A lognormal coefficient starts where its term moves utility by about one.
+            size = np.abs(problem.data.random[:, structure.taste_terms[index]]).mean()
+            starts[index] = -np.log(size or 1.0) if consumer.label == "1" else 0.0
+        elif name.startswith("pi"):
             # On price, start with a distaste.
             slope = problem.data.random_slope[:, structure.taste_terms[index]].mean() * problem.draws[:, index].mean()
             starts[index] = -TASTE_SPREAD["pi"] if slope > 0 else TASTE_SPREAD["pi"]
@@ -102,10 +109,9 @@ def _fit(
     structure, data = problem.structure, problem.data
     where, columns = structure.beta, data.linear
     if delta is not None:
-        where, columns, xi = structure.gamma, data.costs.copy(), delta - data.linear @ theta[structure.beta, None]
-        for position, term in structure.quality_costs.items():
-            with np.errstate(all="ignore"):
-                columns[:, position, None] = np.nan_to_num(quality_term(NumPy, data, term, xi), posinf=0, neginf=0)
+        with np.errstate(all="ignore"):
+            columns = cost_columns(structure, data, delta - data.linear @ theta[structure.beta, None])
+        where, columns = structure.gamma, np.nan_to_num(columns, posinf=0, neginf=0)
     if not chosen[where].any() or not np.isfinite(outcome).all():
         return theta
     system = np.column_stack([columns[:, chosen[where]], outcome[:, 0] - columns @ (theta * ~chosen)[where]])
@@ -128,6 +134,11 @@ def _with_positive_costs(markets: Markets, theta: Array, delta: Array, open_: Ar
         one_signed = (problem.draws >= 0).all(axis=0) | (problem.draws <= 0).all(axis=0)
         by_term = (data.random_slope * data.price).mean(axis=0)[structure.taste_terms]
         slopes[structure.taste] = by_term * np.median(problem.draws, axis=0) * one_signed
+        slopes[structure.taste] *= ~np.isin(structure.taste_terms, structure.lognormal)
+        slopes[structure.alpha] = -parameters.scale[structure.alpha]
+        for index, term in enumerate(structure.taste_terms):
+            if term in structure.lognormal and problem.terms.consumer[index].label == "1":
+                slopes[structure.taste][index] = 2 * np.sign(by_term[index])
     adjustable = open_ & parameters.free & (slopes != 0)
     # One unit of `push` adds about one to the typical own-price elasticity.
     push = -np.divide(1, slopes, out=np.zeros(len(theta)), where=adjustable) / max(1, adjustable.sum())

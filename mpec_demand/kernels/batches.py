@@ -3,15 +3,18 @@
 Short markets and firms are padded. A padded product has probability zero and a padded consumer has weight zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..arrays import Array
 from ..data.table import Groups
-from ..problem.problem import Problem, ProductData
+from ..equations.market import Grouping, Market
+from ..problem.problem import Ownership, Problem, ProductData
+from .algebra import Blocks
 
 BATCH_CELLS = 2**18
 """Products × consumers in one batch, unless one market alone has more."""
@@ -63,6 +66,10 @@ class FirmStack:
     markets: Array
     """Each firm's market within the batch, in ascending order."""
 
+    def own(self, values: Array) -> Array:
+        """T × J × K to B × n × K."""
+        return gather(values.reshape(values.shape[0] * values.shape[1], values.shape[2]), self.cells)
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -107,6 +114,58 @@ class Batch:
             stacks.append(FirmStack(members, members[:, 0] // self.rows.shape[1]))
         return stacks
 
+    @cached_property
+    def market(self) -> Market:
+        """The batch as the equations take it, with a leading axis of markets."""
+        problem = self.problem
+        firms = np.zeros(len(problem), dtype=int) if problem.firms is None else problem.firms.codes
+        nests = 0 * firms if problem.nests is None else problem.nests.codes
+        return Market(
+            products=self.products,
+            weights=self.weights.mT,
+            draws=self.draws,
+            income=problem.income[np.where(self.agents < 0, self.agents[:, :1], self.agents)].mT,
+            absent=self.padding,
+            firms=self._grouping(firms, 0 * nests, problem.ownership),
+            nests=self._grouping(0 * firms, nests, None),
+            firm_nests=self._grouping(firms, nests, problem.ownership),
+        )
+
+    def _grouping(self, firms: Array, nests: Array, ownership: Ownership | None) -> Grouping:
+        """A group for each pair of firm and nest that occurs in a market."""
+        (count, length), cells = self.rows.shape, np.flatnonzero(self.rows >= 0)
+        rows, market = self.rows.flat[cells], cells // length
+        keys = (market * (firms[rows].max() + 1) + firms[rows]) * (nests[rows].max() + 1) + nests[rows]
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        local = np.arange(len(first)) - np.searchsorted(market[first], market[first])
+        width = local.max() + 1
+        slots = market[first] * width + local
+        member = sparse.csr_array((np.ones(len(cells)), (cells, slots[group])), (count * length, count * width))
+        total = member.T.tocsr()
+        if ownership is not None and ownership.partial:
+            weights = np.zeros((count, width, width))
+            for index in range(count):
+                own = rows[first[market[first] == index]]
+                codes, position = np.unique(firms[own], return_inverse=True)
+                among = ownership.weights(codes)[np.ix_(position, position)]
+                weights[index, : len(own), : len(own)] = among * np.equal.outer(nests[own], nests[own])
+            total = sparse.block_diag(list(weights), format="csr") @ total
+        return Grouping(Blocks(member, count), Blocks(total, count))
+
+    def logit_delta(self) -> Array:
+        """log S_j − log S_0, T × J × 1."""
+        inside = (np.exp(self.products.log_share) - self.padding).sum(axis=1, keepdims=True)
+        outside = np.maximum(self.weights.sum(axis=-1, keepdims=True) - inside, 1e-3 * (1 - inside))
+        return (self.products.log_share - np.log(outside)) * (1 - self.padding)
+
+    def by_product(self, by_firm: Iterable[Array]) -> Array:
+        """Each stack of firms' B × n × K array, as one T × J × K array."""
+        parts = list(by_firm)
+        whole = np.zeros((self.rows.size, parts[0].shape[-1]))
+        for firms, part in zip(self.firms, parts, strict=True):
+            scatter(whole, firms.cells, part)
+        return whole.reshape(*self.rows.shape, -1)
+
     def take(self, values: Array) -> Array:
         """N × K to T × J × K."""
         return gather(values, self.rows)
@@ -114,15 +173,17 @@ class Batch:
 
 def make_batches(problem: Problem, threads: int, cells: int = BATCH_CELLS) -> list[Batch]:
     """The largest first, so that threads finish together."""
-    products, consumers = problem.markets, problem.agents.markets
+    products, consumers = problem.markets, problem.agents
     classes = [
         alike[members]
         for alike in _like_sizes(consumers.sizes, products.sizes.mean())
         for members in _like_sizes(products.sizes[alike], consumers.sizes[alike].max() / 3)
     ]
-    rows, agents = _Stretches(products), _Stretches(consumers)
+    rows, agents = _Stretches(products), _Stretches(consumers.markets, consumers.shared)
     batches = []
     for members in classes:
+        if not len(members := members[products.sizes[members] > 0]):
+            continue
         members = members[np.argsort(products.sizes[members], kind="stable")]
         count = -(-int(products.sizes[members] @ consumers.sizes[members]) // cells)
         count += -count % threads if count > 1 else 0
@@ -147,9 +208,11 @@ def assemble(batches: Sequence[Batch], parts: Sequence[Array]) -> Array:
 
 
 class _Stretches:
-    def __init__(self, groups: Groups) -> None:
+    def __init__(self, groups: Groups, order: Array | None = None) -> None:
         self.order, self.sizes = np.argsort(groups.codes, kind="stable"), groups.sizes
         self.starts = np.cumsum(self.sizes) - self.sizes
+        if order is not None:
+            self.starts, self.sizes = self.starts[order], self.sizes[order]
 
     def of(self, chosen: Array) -> Array:
         return _padded(self.order, self.starts[chosen], self.sizes[chosen])

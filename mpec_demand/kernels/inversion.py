@@ -1,17 +1,18 @@
 """The δ that reproduces a batch's shares, for a starting point or for checking a final one."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array
-from .logit import LogitKernel
-from .shares import Shares
+from .choose import Kernel
 
 MOST_STEPS = 300
 FLOOR = 1e-12
 """Below this error, a step that does not help means that rounding has the last word."""
 
 
-def invert(kernel: LogitKernel, delta: Array | None, tolerance: float) -> tuple[Array, Shares]:
+def invert(kernel: Kernel, delta: Array | None, tolerance: float) -> tuple[Array, Any]:
     """Damped Newton steps, market by market. The caller judges the residual that is left.
 
     δ minimises the convex function Σ_i w_i log(1 + Σ_j exp u_ij) − S'δ. A step is kept if it lowers that or the error.
@@ -20,7 +21,7 @@ def invert(kernel: LogitKernel, delta: Array | None, tolerance: float) -> tuple[
     batch = kernel.batch
     observed = np.exp(batch.products.log_share) - batch.padding
 
-    def measure(point: Array, shares: Shares) -> tuple[Array, Array]:
+    def measure(point: Array, shares: Any) -> tuple[Array, Array]:
         error = np.abs(shares.residual).max(axis=1, keepdims=True)
         potential = shares.inclusive_value() @ batch.weights.mT - observed.mT @ point
         return np.nan_to_num(error, nan=np.inf, posinf=np.inf), potential
@@ -34,7 +35,7 @@ def invert(kernel: LogitKernel, delta: Array | None, tolerance: float) -> tuple[
         if not active.any():
             break
         # A share that has underflowed, or that negative weights have taken below zero, needs a higher δ.
-        contraction = np.nan_to_num(-shares.residual, nan=1.0, posinf=500.0)
+        contraction = np.nan_to_num(shares.contraction(), nan=1.0, posinf=500.0)
         step = contraction if (damping[active] == 1).all() else shares.step(damping)
         step = np.where((damping == 1) | ~np.isfinite(step).all(axis=1, keepdims=True), contraction, step)
         trial = delta + step * active

@@ -75,7 +75,7 @@ class Jet:
         tangent = self.tangent
 
         def backward(z: Array, half: Array) -> Iterable[Array]:
-            half += _inner(tangent * (0.5 * z * bend()), tangent)
+            half += inner(tangent * (0.5 * z * bend()), tangent)
             yield z * slope
 
         return Jet(value, slope * tangent, self.tape, [self], backward)
@@ -97,26 +97,26 @@ class Jet:
     def _plus(self, other: Matrix, join: Callable[[Any, Any], Any]) -> "Jet":
         ours = self.shape
         if not isinstance(other, Jet):
-            return Jet(join(self.value, other), self.tangent, self.tape, [self], lambda z, _: [_shrink(z, ours)])
+            return Jet(join(self.value, other), self.tangent, self.tape, [self], lambda z, _: [shrink(z, ours)])
         theirs = other.shape
         return Jet(
             join(self.value, other.value),
             join(self.tangent, other.tangent),
             self.tape,
             [self, other],
-            lambda z, _: [_shrink(z, ours), join(0.0, _shrink(z, theirs))],
+            lambda z, _: [shrink(z, ours), join(0.0, shrink(z, theirs))],
         )
 
     def __mul__(self, other: Matrix) -> "Jet":
         if not isinstance(other, Jet):
             shape = self.shape
-            return self.linear(lambda x: x * other, lambda z: _shrink(z * other, shape))
+            return self.linear(lambda x: x * other, lambda z: shrink(z * other, shape))
         large, small = (self, other) if self.value.size >= other.value.size else (other, self)
         a, da, b, db = large.value, large.tangent, small.value, small.tangent
 
         def backward(z: Array, half: Array) -> Iterable[Array]:
-            half += _inner(_shrink(z * da, db.shape), db)
-            return _shrink(z * b, a.shape), _shrink(z * a, b.shape)
+            half += inner(shrink(z * da, db.shape), db)
+            return shrink(z * b, a.shape), shrink(z * a, b.shape)
 
         tangent = da * b
         tangent += a * db
@@ -140,17 +140,19 @@ class Jet:
     def __matmul__(self, other: Matrix) -> "Jet":
         a, da = self.value, self.tangent
         if not isinstance(other, Jet):
-            return self.linear(lambda x: x @ other, lambda z: _shrink(z @ other.mT, a.shape))
+            return self.linear(lambda x: x @ other, lambda z: shrink(z @ other.mT, a.shape))
         b, db = other.value, other.tangent
 
         def backward(z: Array, half: Array) -> Iterable[Array]:
             if a.size <= b.size:
-                half += _inner(da, _shrink(z @ db.mT, da.shape))
+                half += inner(da, shrink(z @ db.mT, da.shape))
             else:
-                half += _inner(_shrink(da.mT @ z, db.shape), db)
-            return _shrink(z @ b.mT, a.shape), _shrink(a.mT @ z, b.shape)
+                half += inner(shrink(da.mT @ z, db.shape), db)
+            return shrink(z @ b.mT, a.shape), shrink(a.mT @ z, b.shape)
 
-        return Jet(a @ b, da @ b + a @ db, self.tape, [self, other], backward)
+        tangent = da @ b
+        tangent += a @ db
+        return Jet(a @ b, tangent, self.tape, [self, other], backward)
 
     def __rmatmul__(self, other: Array) -> "Jet":
         shape = self.shape
@@ -159,7 +161,7 @@ class Jet:
             # One matrix product for all the directions of a column.
             return (x[..., 0] @ other.T)[..., None] if other.ndim == 2 and shape[-1] == 1 else other @ x
 
-        return self.linear(apply, lambda z: _shrink(other.mT @ z, shape))
+        return self.linear(apply, lambda z: shrink(other.mT @ z, shape))
 
 
 def value_of(x: Matrix) -> Array:
@@ -170,87 +172,11 @@ def tangent_of(x: Matrix, directions: int) -> Array:
     return x.tangent if isinstance(x, Jet) else np.zeros((directions, *x.shape))
 
 
-def _inner(a: Array, b: Array) -> Array:
+def inner(a: Array, b: Array) -> Array:
     return a.reshape(len(a), -1) @ b.reshape(len(b), -1).T
 
 
-def _shrink(z: Array, shape: tuple[int, ...]) -> Array:
+def shrink(z: Array, shape: tuple[int, ...]) -> Array:
     """Sum over the axes along which an input of this shape was broadcast."""
     axes = tuple(axis for axis, size in enumerate(shape) if size == 1 and z.shape[axis] != 1)
     return z.sum(axis=axes, keepdims=True) if axes else z
-
-
-def _elementwise(
-    function: Callable[[Array], Array], slope: Callable[[Array, Array], Array], bend: Callable[[Array, Array], Array]
-) -> Any:
-    """`slope` takes the argument and the value; `bend` takes the argument and the slope."""
-
-    def apply(x: Matrix) -> Matrix:
-        if not isinstance(x, Jet):
-            return function(x)
-        argument, value = x.value, function(x.value)
-        first = slope(argument, value)
-        return x.smooth(value, first, lambda: bend(argument, first))
-
-    return staticmethod(apply)
-
-
-def _part(x: Matrix, where: tuple[Any, ...]) -> Matrix:
-    if not isinstance(x, Jet):
-        return x[where]
-    shape = x.shape
-
-    def embed(z: Array) -> Array:
-        whole = np.zeros(shape)
-        whole[where] = z
-        return whole
-
-    return x.linear(lambda y: y[where], embed)
-
-
-class NumPy:
-    """The namespace of `equations.algebra`, for arrays and jets. Leading axes are markets."""
-
-    exp = _elementwise(np.exp, lambda _, y: y, lambda _, d: d)
-    log = _elementwise(np.log, lambda x, _: 1 / x, lambda _, d: -(d**2))
-    log1p = _elementwise(np.log1p, lambda x, _: 1 / (1 + x), lambda _, d: -(d**2))
-    sqrt = _elementwise(np.sqrt, lambda _, y: 0.5 / y, lambda x, d: -0.5 * d / x)
-    arcsinh = _elementwise(np.arcsinh, lambda x, _: (1 + x**2) ** -0.5, lambda x, d: -x * d**3)
-
-    @staticmethod
-    def transpose(x: Matrix) -> Matrix:
-        return x.linear(lambda y: y.mT, lambda z: z.mT) if isinstance(x, Jet) else x.mT
-
-    @staticmethod
-    def column_sums(x: Matrix) -> Matrix:
-        return np.ones((1, x.shape[-2])) @ x
-
-    @staticmethod
-    def constant(values: Array) -> Array:
-        return np.asarray(values, dtype=float)
-
-    @staticmethod
-    def down(row: Matrix, like: Matrix) -> Matrix:
-        return row
-
-    @staticmethod
-    def rows(matrix: Matrix, chosen: slice) -> Matrix:
-        return _part(matrix, (..., chosen, slice(None)))
-
-    @staticmethod
-    def column(matrix: Matrix, index: int) -> Matrix:
-        return _part(matrix, (..., slice(index, index + 1)))
-
-    @staticmethod
-    def stack(parts: Sequence[Matrix]) -> Matrix:
-        value = np.concatenate([value_of(part) for part in parts], axis=-2)
-        jets = [part for part in parts if isinstance(part, Jet)]
-        if not jets:
-            return value
-        tangent = np.concatenate([tangent_of(part, len(jets[0].tangent)) for part in parts], axis=-2)
-        cuts, live = np.cumsum([part.shape[-2] for part in parts])[:-1], [isinstance(part, Jet) for part in parts]
-
-        def backward(z: Array, _: Array) -> Iterable[Array]:
-            return [piece for piece, keep in zip(np.split(z, cuts, axis=-2), live, strict=True) if keep]
-
-        return Jet(value, tangent, jets[0].tape, jets, backward)

@@ -30,6 +30,20 @@ class Factored:
         return np.stack([lapack.dgetrs(*factor, b, trans=int(not transposed))[0] for factor, b in pairs])
 
 
+class Dense:
+    """A stack of J × J matrices, with the methods of `DiagonalLessLowRank`."""
+
+    def __init__(self, matrices: Array) -> None:
+        self.diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)[..., None]
+        self.core = Factored(matrices / self.diagonal)
+
+    def solve(self, b: Array) -> Array:
+        return self.core.solve(b / self.diagonal)
+
+    def solve_transposed(self, b: Array) -> Array:
+        return self.core.solve(b, transposed=True) / self.diagonal
+
+
 class DiagonalLessLowRank:
     """diag(d) − U diag(w) V', with d B × J × 1, U and V B × J × I, and w B × 1 × I.
 

@@ -1,12 +1,11 @@
 """The tuned kernel: the share and pricing blocks of one batch of random-coefficients logit markets, joined."""
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
-from .batches import Batch, scatter
+from .batches import Batch
 from .pricing import Pricing
 from .shares import Shares, consumer_tastes
 
@@ -21,10 +20,8 @@ class LogitKernel:
     def first_guess(self) -> Array:
         """The logit's δ, less the mean of μ."""
         batch = self.batch
-        mass = batch.weights.sum(axis=-1, keepdims=True)
-        outside = mass - (np.exp(batch.products.log_share) - batch.padding).sum(axis=1, keepdims=True)
-        mean = batch.products.random @ (self.tastes[:, 1:] @ batch.weights.mT) / mass
-        return (batch.products.log_share - np.log(outside) - mean) * (1 - batch.padding)
+        mean = batch.products.random @ (self.tastes[:, 1:] @ batch.weights.mT) / batch.weights.sum(axis=-1)[..., None]
+        return batch.logit_delta() - mean
 
     def ceiling(self, delta: Array) -> Array:
         """Each consumer's largest utility, the outside good's included. T × 1 × I."""
@@ -39,7 +36,7 @@ class LogitKernel:
         return self.batch.products.linear_slope @ self.theta[self.batch.problem.structure.beta, None]
 
     def markups(self, shares: Shares) -> Array:
-        return self._by_product(Pricing(shares, firms, self.mean_slope).markups() for firms in self.batch.firms)
+        return self.batch.by_product(Pricing(shares, firms, self.mean_slope).markups() for firms in self.batch.firms)
 
     def own_slopes(self, shares: Shares) -> tuple[Array, Array]:
         """∂s_j/∂p_j, and the weight of the consumers in each market whose utility rises with some price."""
@@ -62,9 +59,9 @@ class LogitKernel:
             self._pricing = [Pricing(shares, firms, self.mean_slope) for firms in batch.firms]
             mean, mean_slopes = shares.mean_change(), np.zeros_like(tangents[0])
             mean_slopes[..., len(tastes) : -1] = batch.products.linear_slope[..., moving[len(tastes) :]]
-            gradient = self._by_product(block.residual(markup) for block in self._pricing)
+            gradient = self.batch.by_product(block.residual(markup) for block in self._pricing)
             residuals.append(gradient * np.exp(-batch.products.log_share))
-            tangents.append(self._by_product(block.linearise(mean, mean_slopes) for block in self._pricing))
+            tangents.append(self.batch.by_product(block.linearise(mean, mean_slopes) for block in self._pricing))
         return np.concatenate(residuals, axis=-1), np.stack(tangents, axis=2)
 
     def curvature(self, adjoints: Array) -> Array:
@@ -72,12 +69,4 @@ class LogitKernel:
         if not self._pricing:
             return self._shares.curvature(adjoints)
         parts, carried = zip(*(block.curvature(adjoints[..., 1:]) for block in self._pricing), strict=True)
-        return sum(parts) + self._shares.curvature(adjoints[..., :1], self._by_product(carried))
-
-    def _by_product(self, by_firm: Iterable[Array]) -> Array:
-        """Each stack's B × n × K array, as one T × J × K array."""
-        parts = list(by_firm)
-        whole = np.zeros((self.batch.rows.size, parts[0].shape[-1]))
-        for firms, part in zip(self.batch.firms, parts, strict=True):
-            scatter(whole, firms.cells, part)
-        return whole.reshape(*self.batch.rows.shape, -1)
+        return sum(parts) + self._shares.curvature(adjoints[..., :1], self.batch.by_product(carried))

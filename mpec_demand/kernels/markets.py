@@ -13,9 +13,11 @@ from threadpoolctl import ThreadpoolController
 
 from ..arrays import Array
 from ..problem.problem import Problem
-from .batches import Batch, assemble, make_batches
+from .batches import BATCH_CELLS, Batch, assemble, make_batches
+from .choose import Kernel, kernel_type
 from .inversion import invert
 from .logit import LogitKernel
+from .worth import general_worth, has_common_slope, tuned_worth
 
 Answer = TypeVar("Answer")
 
@@ -29,6 +31,8 @@ class Point:
 
     theta: Array
     variables: Array
+    worth: Array | None = None
+    """With chosen characteristics, what `equations.characteristics.worth` gives there."""
 
     @property
     def delta(self) -> Array:
@@ -57,12 +61,19 @@ class Markets:
     """Use it in a `with` block. Batches share the cores or, if there is only one batch, BLAS does."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        cells = int(problem.markets.sizes @ problem.agents.markets.sizes)
+        cells = int(problem.markets.sizes @ problem.agents.sizes)
         self.threads = problem.spec.solver.threads or (min(usable_cores(), 8) if cells > THREADED_CELLS else 1)
-        self.batches = make_batches(problem, self.threads)
+        self.use(problem)
         self._pool: ThreadPoolExecutor | None = None
         self._exit = ExitStack()
+
+    def use(self, problem: Problem) -> None:
+        """Work on this problem from now on."""
+        self.problem = problem
+        self.kernel: Callable[[Batch, Array], Kernel] = kernel_type(problem)
+        self.worth = tuned_worth if problem.structure.chosen and has_common_slope(problem) else general_worth
+        with_jets = problem.structure.chosen or self.kernel is not LogitKernel
+        self.batches = make_batches(problem, self.threads, BATCH_CELLS // 4 if with_jets else BATCH_CELLS)
 
     def __enter__(self) -> Self:
         shared = len(self.batches) > 1
@@ -86,27 +97,28 @@ class Markets:
         items = list(items)
         return list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
 
-    def kernel(self, batch: Batch, theta: Array) -> LogitKernel:
-        return LogitKernel(batch, theta)
-
     def solve(self, theta: Array, guess: Array | None, tolerance: float) -> tuple[Point, Array]:
         """The point that satisfies the market equations at θ, and each row's remaining error in log share."""
+        structure = self.problem.structure
 
         def task(batch: Batch) -> Array:
-            kernel = self.kernel(batch, theta)
+            kernel: Any = self.kernel(batch, theta)
             delta, shares = invert(kernel, None if guess is None else batch.take(guess), tolerance)
-            markups = [kernel.markups(shares)] if self.problem.structure.supply else []
-            return np.concatenate([shares.residual, delta, *markups], axis=-1)
+            parts = [shares.residual, delta, *([kernel.markups(shares)] if structure.supply else [])]
+            if structure.chosen:
+                parts.append(self.worth(batch, theta[None, :, None], *parts[1:]))
+            return np.concatenate(parts, axis=-1)
 
         found = assemble(self.batches, self.each(task, self.batches))
-        return Point(theta, found[:, 1:]), np.nan_to_num(np.abs(found[:, 0]), nan=np.inf, posinf=np.inf)
+        point = Point(theta, found[:, 1:3], found[:, 3:] if structure.chosen else None)
+        return point, np.nan_to_num(np.abs(found[:, 0]), nan=np.inf, posinf=np.inf)
 
     def price_effects(self, point: Point) -> tuple[Array, Array | None, Array]:
         """Own-price elasticities, markups if firms are known, and each market's weight on upward-sloping demand."""
         problem, rising = self.problem, np.zeros(len(self.problem.markets))
 
         def task(batch: Batch) -> Array:
-            kernel = self.kernel(batch, point.theta)
+            kernel: Any = self.kernel(batch, point.theta)
             shares = kernel.shares(batch.take(point.delta))
             slopes, rising[batch.markets] = kernel.own_slopes(shares)
             markups = [] if problem.firms is None else [kernel.markups(shares)]

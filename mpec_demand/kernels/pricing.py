@@ -7,7 +7,7 @@ enter. Shapes are B × n × I for B firms of n products, B × n × 1 by product,
 import numpy as np
 
 from ..arrays import Array
-from .batches import FirmStack, gather
+from .batches import FirmStack
 from .directions import Directions, consumer_inner, product_inner
 from .linear import DiagonalLessLowRank
 from .shares import Shares
@@ -18,6 +18,7 @@ class Pricing:
         """`mean_slope` (T × J × 1) is the part of a_ij that comes from mean utility."""
         batch = shares.batch
         self.shares, self.firms = shares, firms
+        self.own = firms.own
         self.weights = batch.weights[firms.markets]
         self.probability = shares.cells[firms.cells]
         self.priced = np.flatnonzero(batch.problem.priced_random)
@@ -28,10 +29,6 @@ class Pricing:
         self.own_slope = self.response @ self.weights.mT
         diagonal = self.own_slope + (firms.cells < 0)[..., None]
         self.matrix = DiagonalLessLowRank(diagonal, self.response, self.weights, self.probability)
-
-    def own(self, values: Array) -> Array:
-        """T × J × K to B × n × K."""
-        return gather(values.reshape(self.shares.batch.rows.size, -1), self.firms.cells)
 
     def markups(self) -> Array:
         """The η that solves the conditions."""

@@ -50,6 +50,10 @@ class Shares:
         total, ceiling = self._inclusive
         return np.log(total) + ceiling
 
+    def contraction(self) -> Array:
+        """The BLP contraction's change in δ."""
+        return -self.residual
+
     def step(self, damping: Array) -> Array:
         """The change in δ by Newton's method (damping 0), by the BLP contraction (damping 1), or in between."""
         weights = self.batch.weights * (1 - damping)

@@ -84,6 +84,9 @@ def _as_text(given: Any) -> Any:
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Setting = Annotated[Parameter, BeforeValidator(_as_parameter)]
 Settings = Annotated[dict[str, Setting], BeforeValidator(_as_table)]
+Label = Annotated[str, BeforeValidator(lambda given: str(given) if type(given) is int else given)]
+Conduct = Literal["firms", "single", "collusion"]
+ProfitWeights = FiniteFloat | tuple[tuple[Label, Label, FiniteFloat], ...]
 Location = Annotated[str, BeforeValidator(_as_text)]
 
 
@@ -125,6 +128,20 @@ class Demand(Section):
     cholesky: dict[str, Settings] = {}
     pi: dict[str, Settings] = {}
     beta: Settings = {}
+    lognormal: Names = ()
+    income: str | None = None
+    alpha: Setting | None = None
+    nests: str | None = None
+    rho: Setting | None = None
+    rho_by_nest: Annotated[bool | dict[str, Setting], BeforeValidator(_as_table)] = False
+
+    @model_validator(mode="after")
+    def _check(self) -> "Demand":
+        if self.alpha is not None and self.income is None:
+            raise ValueError("alpha is the coefficient on log(income - price). Name the agents' income as income.")
+        if (self.rho is not None or self.rho_by_nest) and self.nests is None:
+            raise ValueError("rho needs nests. Name the column of nests.")
+        return self
 
 
 class Supply(Section):
@@ -133,12 +150,54 @@ class Supply(Section):
     absorb: Names = ()
     instruments: Names = ()
     gamma: Settings = {}
+    conduct: Conduct = "firms"
+    profit_weights: ProfitWeights = ()
+
+
+class Characteristics(Section):
+    chosen: Names = Field(min_length=1)
+    proportional: dict[str, str] = {}
+    xi_taste: str | None = None
+    information: Literal["lagged", "contemporaneous"] = "lagged"
+    instruments: Literal["optimal", "optimal-partial", "blp"] | tuple[str, ...] = "optimal"
+    predicted_prices: bool = False
+    per_share: bool = False
+    moments: Annotated[tuple[Literal["costs", "demand"], ...], BeforeValidator(_as_list)] = ()
+    cost_instruments: Literal["listed", "terms", "optimal"] = "listed"
+    rebuild: bool = True
+    rescale: bool = False
+    sample: Literal["all", "changed", "spells"] = "all"
+    track: str | None = None
+    changes_in: Names | None = None
+    change: float = Field(default=0.1, ge=0)
+    discount: float = Field(default=0.95, gt=0, le=1)
+    period: str | None = None
+    place: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "Characteristics":
+        if self.predicted_prices and self.information == "lagged":
+            raise ValueError('predicted_prices replaces the lagged prices. Set information = "contemporaneous".')
+        if self.cost_instruments != "listed" and "costs" not in self.moments:
+            raise ValueError('cost_instruments needs the cost moments. Set moments = ["costs"].')
+        return self
+
+
+class Demographic(Section):
+    """A normal variable, or its exponential, that the integration rule draws."""
+
+    distribution: Literal["normal", "lognormal"] = "normal"
+    mean: FiniteFloat | str | dict[str, FiniteFloat] = 0.0
+    sd: FiniteFloat = Field(default=1.0, gt=0)
+    shift: float = Field(default=0.0, ge=-5, le=5)
 
 
 class Integration(Section):
     rule: Literal["sobol", "halton", "monte-carlo", "gauss-hermite", "sparse-grid"] = "sobol"
     size: int | None = Field(default=None, ge=1)
     seed: int = Field(default=0, ge=0)
+    demographics: dict[str, Demographic] = {}
+    importance: bool = False
 
 
 class Gmm(Section):
@@ -169,6 +228,13 @@ class Specification(Section):
     columns: Columns = Columns()
     demand: Demand
     supply: Supply | None = None
+    characteristics: Characteristics | None = None
     integration: Integration | None = None
     gmm: Gmm = Gmm()
     solver: Solver = Solver()
+
+    @model_validator(mode="after")
+    def _check(self) -> "Specification":
+        if self.characteristics is not None and self.supply is None:
+            raise ValueError("[characteristics] needs a [supply] table, to say what characteristics cost. Add one.")
+        return self

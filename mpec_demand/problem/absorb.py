@@ -48,14 +48,15 @@ class Absorber:
 
 
 def build_absorber(names: Sequence[str], table: Table, where: str) -> Absorber:
-    """Each name is a column, or several joined by ":" for their combinations."""
-    effects = []
-    for name in names:
-        parts = [name] if table.find(name) else [part.strip() for part in name.split(":")]
-        parts = [part[2:-1] if part.startswith("C(") and part.endswith(")") else part for part in parts]
-        groups = [table.groups(table.require(part, f"which {where} names")) for part in parts]
-        effects.append(groups[0] if len(groups) == 1 else combine(groups))
-    return Absorber(effects)
+    return Absorber([grouped_by(name, table, f"which {where} names") for name in names])
+
+
+def grouped_by(name: str, table: Table, purpose: str) -> Groups:
+    """The groups of a column, or of several joined by ":" for their combinations."""
+    parts = [name] if table.find(name) else [part.strip() for part in name.split(":")]
+    parts = [part[2:-1] if part.startswith("C(") and part.endswith(")") else part for part in parts]
+    groups = [table.groups(table.require(part, purpose)) for part in parts]
+    return groups[0] if len(groups) == 1 else combine(groups)
 
 
 def combine(groups: Sequence[Groups]) -> Groups:

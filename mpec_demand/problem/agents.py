@@ -1,16 +1,18 @@
 """Simulated consumers: from a file, from an integration rule, or from both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..data.numbers import as_label
 from ..data.table import Groups, Table
 from ..errors import InputError, counted
 from ..memory import require_memory
-from ..model.schema import Integration, Specification
+from ..model.schema import Demographic, Integration, Specification
 from .integration import DEFAULT_SIZES, QUADRATURES, draws, nodes_per_market, quadrature
+from .shares import market_values
 
 MOST_WEIGHT = 5.0
 """Importance weights sum to about 1, or to less. A sum past this is a count of people."""
@@ -23,10 +25,43 @@ class Agents:
     table: Table
     markets: Groups
     weights: Array
+    sample: "Sample | None" = None
+    shared: Array | None = None
+    """In a problem whose markets were regrouped, the old market whose consumers each new one has."""
+
+    @property
+    def sizes(self) -> Array:
+        """The number of consumers in each of the problem's markets."""
+        return self.markets.sizes if self.shared is None else self.markets.sizes[self.shared]
 
 
-def build_agents(given: Table | None, spec: Specification, markets: Groups, nodes: int, notes: list[str]) -> Agents:
-    """Consumers for every market, with columns nodes0 to nodes{nodes − 1}."""
+@dataclass(frozen=True)
+class Sample:
+    """Generated consumers before importance sampling, kept so that they can be shifted again."""
+
+    base: Agents
+    normals: Array
+    """Agents × dimensions: the nodes, then the demographics."""
+    names: list[str]
+    means: Array
+    spreads: Array
+    logged: list[bool]
+    shift: Array
+
+    def shifted(self, shift: Array, weight: str) -> Agents:
+        """Move the standard normal draws by `shift`, and reweight them so that they integrate the same density."""
+        normals = self.normals + shift
+        weights = self.base.weights * np.exp(shift @ shift / 2 - normals @ shift)
+        values = (self.means[self.base.markets.codes] + self.spreads * normals).T
+        columns = {name: np.exp(v) if log else v for name, v, log in zip(self.names, values, self.logged, strict=True)}
+        table = self.base.table.changed({**columns, weight: weights})
+        return Agents(table, self.base.markets, weights, replace(self, shift=shift))
+
+
+def build_agents(
+    given: Table | None, spec: Specification, products: Table, markets: Groups, notes: list[str]
+) -> Agents:
+    """Consumers for every market, with a column of nodes for each sigma term."""
     market, weight = spec.columns.market, spec.columns.weight
     if given is None:
         frame, codes, weights = pd.DataFrame(index=range(len(markets))), np.arange(len(markets)), np.ones(len(markets))
@@ -38,23 +73,66 @@ def build_agents(given: Table | None, spec: Specification, markets: Groups, node
             weights = weights / np.bincount(codes)[codes]
         frame, source, decimal = given.frame.iloc[rows], given.source, given.decimal
         frame = frame.drop(columns=[name for name in map(given.find, (market, weight)) if name is not None])
-    names = [f"nodes{index}" for index in range(nodes)]
+    names = [f"nodes{index}" for index in range(len(spec.demand.sigma))]
+    settings, normals = spec.integration or Integration(), None
     if given is not None and (spec.integration is None or given.find("nodes0")):
         for name in names:
             given.numbers(given.require(name, "and each sigma term needs nodes (or add an [integration] table)"))
         if spec.integration is not None:
             raise InputError(f"{source} has nodes, and the model has an [integration] table too. Remove one of them.")
-    elif nodes:
-        settings = spec.integration or Integration()
-        rows, values, factors = _integrate(settings, nodes, codes, given is not None)
+    elif names or settings.demographics:
+        rows, normals, factors = _integrate(settings, len(names) + len(settings.demographics), codes, given is not None)
         frame, codes, weights = frame.iloc[rows], codes[rows], weights[rows] * factors
-        frame = frame.assign(**dict(zip(names, values.T, strict=True)))
     frame = frame.assign(**{market: pd.Categorical.from_codes(codes, markets.labels), weight: weights})
-    return Agents(Table(frame, source, decimal), Groups(codes, markets.labels), weights)
+    agents = Agents(Table(frame, source, decimal), Groups(codes, markets.labels), weights)
+    if normals is None:
+        return agents
+    if both := [name for name in settings.demographics if agents.table.find(name)]:
+        raise InputError(f"'{both[0]}' is in {source} and under [integration.demographics] too. Remove one of them.")
+    drawn = dict.fromkeys(names, Demographic()) | settings.demographics
+    means = np.column_stack([_market_means(name, each, products, markets) for name, each in drawn.items()])
+    spreads, shift = np.array([(each.sd, each.shift) for each in drawn.values()]).T
+    logged = [each.distribution == "lognormal" for each in drawn.values()]
+    return Sample(agents, normals, list(drawn), means, spreads, logged, shift).shifted(shift, weight)
+
+
+def _market_means(name: str, demographic: Demographic, products: Table, markets: Groups) -> Array:
+    mean, where = demographic.mean, f"integration.demographics.{name}.mean"
+    if isinstance(mean, str):
+        return market_values(products, products.require(mean, f"which {where} names"), markets)
+    if not isinstance(mean, dict):
+        return np.full(len(markets), mean)
+    given = {as_label(label): value for label, value in mean.items()}
+    if lacking := [label for label in markets.labels if label not in given]:
+        raise InputError(f"{where} has no value for {counted('market', lacking)}. Add one for each market.")
+    return np.array([given[label] for label in markets.labels])
+
+
+def read_income(
+    name: str | None, agents: Agents, products: Table, price: Array, shares: Array, markets: Groups
+) -> Array:
+    """Incomes for α log(y − p), agents × 1. Enough consumers must be able to afford each product."""
+    if name is None:
+        return np.zeros((len(agents.weights), 0))
+    income = agents.table.numbers(agents.table.require(name, "which demand.income names"))
+    if (income <= 0).any():
+        raise InputError(f"'{name}' is not positive in {agents.table.rows(income <= 0)} of {agents.table.source}.")
+    short = np.zeros(len(price), dtype=bool)
+    for rows, people in zip(markets.members, agents.markets.members, strict=True):
+        rows, people = rows[np.argsort(-price[rows])], people[np.argsort(-income[people])]
+        richer = np.append(0, np.cumsum(agents.weights[people]))[np.searchsorted(-income[people], -price[rows])]
+        short[rows] = richer <= np.cumsum(shares[rows])
+    if short.any():
+        raise InputError(
+            f"Too few consumers have an income above the price in {products.rows(short)} of {products.source} to give "
+            f"the observed shares. Put '{name}' in the units of price, or use more agents with high incomes."
+        )
+    return income[:, None]
 
 
 def check_weights(agents: Agents, inside_shares: Array, notes: list[str]) -> None:
     """Refuse weights that cannot be population shares. Importance weights need not sum to 1."""
+    agents = agents.sample.base if agents.sample else agents
     markets, weights, source = agents.markets, agents.weights, agents.table.source
     totals = markets.total(weights)
     equal = markets.total(weights**2) * markets.sizes <= totals**2 * (1 + 1e-12)

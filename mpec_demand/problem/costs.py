@@ -8,7 +8,7 @@ from ..data.table import Table
 from ..errors import InputError, listing
 from ..model.expression import COMPARISONS, ZERO, Call, Column, Expression, Number, columns_in, rewrite
 from ..model.schema import Specification
-from .design import XI, Term, formula_terms
+from .design import XI, Term, formula_terms, isolate
 
 
 def cost_terms(spec: Specification, table: Table, price: str | None, notes: list[str]) -> list[Term]:
@@ -30,23 +30,19 @@ def observed_part(terms: Sequence[Term]) -> list[Term]:
     return [Term(term.label, ZERO) if term.uses([XI]) else term for term in terms]
 
 
-def separate_quality(term: Term, inputs: list[Term]) -> Expression:
-    """A term as a function of ξ and of data columns, which are appended to `inputs` and named by position there."""
+def separate_quality(term: Term, inputs: list[Term], check: bool) -> Expression:
+    """A term as a function of ξ and of `inputs`. With `check`, one that is not smooth in ξ is refused."""
 
-    def change(node: Expression) -> Expression | None:
-        if isinstance(node, Number):
-            return node
-        if XI not in columns_in(node):
-            inputs.append(Term(term.label, node))
-            return Column(str(len(inputs) - 1))
-        if isinstance(node, Call) and not _smooth(node):
+    def refuse_rough(node: Expression) -> None:
+        if isinstance(node, Call) and XI in columns_in(node) and not _smooth(node):
             raise InputError(
                 f"supply.costs: '{term.label}' must be smooth and defined for every xi, which can be negative. "
                 "Use whole powers of xi, exp(xi) or arcsinh(xi)."
             )
-        return None
 
-    return rewrite(term.expression, change)
+    if check:
+        rewrite(term.expression, refuse_rough)
+    return isolate(term, XI, inputs)
 
 
 def _smooth(node: Call) -> bool:

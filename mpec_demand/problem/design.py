@@ -11,7 +11,19 @@ from ..arrays import Array
 from ..data.numbers import as_label
 from ..data.table import Table
 from ..errors import InputError, suggestion
-from ..model.expression import ONE, Column, Expression, Is, call, columns_in, differentiate, evaluate, rewrite
+from ..model.expression import (
+    ONE,
+    Call,
+    Column,
+    Expression,
+    Is,
+    Number,
+    call,
+    columns_in,
+    differentiate,
+    evaluate,
+    rewrite,
+)
 from ..model.formula import MOST_TERMS, Factor, Product, parse_formula, parse_term
 
 XI = "xi"
@@ -79,6 +91,20 @@ def matrix(terms: Sequence[Term], table: Table) -> Array:
                 "is a log of, or a division by, a value that is not positive. Correct those rows or change the term."
             )
     return values
+
+
+def isolate(term: Term, name: str, inputs: list[Term]) -> Expression:
+    """A term as a function of one column and of data, which are appended to `inputs` and named by position there."""
+
+    def change(node: Expression) -> Expression | None:
+        if isinstance(node, Number) or node == Column(name):
+            return node
+        if isinstance(node, Call) and name in columns_in(node):
+            return None
+        inputs.append(Term(term.label, node))
+        return Column(str(len(inputs) - 1))
+
+    return rewrite(term.expression, change)
 
 
 def _key(factors: Iterable[Factor]) -> frozenset[Expression]:

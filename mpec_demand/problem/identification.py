@@ -1,5 +1,6 @@
 """Checks that the data can identify the parameters, made before any optimisation."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, counted, listing
 from .absorb import Absorber
-from .design import Term
+from .design import XI, Term
 from .problem import Problem
 from .rank import dependencies, refuse_collinear, vanished
 
@@ -26,13 +27,43 @@ def check_regressors(columns: Array, terms: Sequence[Term], chosen: Array, absor
     refuse_collinear(within, labels, f"terms of the {side} formula")
 
 
-def check_identification(problem: Problem, optimise: bool = True) -> None:
+def check_identification(problem: Problem) -> None:
+    """The checks that need no instruments."""
+    _check_tastes(problem)
+    if problem.spec.characteristics is not None and not problem.spec.characteristics.moments:
+        _check_conditions(problem)
+
+
+def check_moments(problem: Problem, optimise: bool = True) -> None:
     """Evaluating at given values needs only that the linear parameters without a value can be estimated."""
     parameters = problem.parameters
     if optimise:
         _check_counts(problem)
-        _check_tastes(problem)
     _check_relevance(problem, parameters.free if optimise else np.isnan(parameters.start))
+
+
+def _check_conditions(problem: Problem) -> None:
+    """Section 3.3 of Ponder, Petrin and Seo: a condition that is homogeneous in β and γ cannot fix their scale."""
+    structure, terms, parameters = problem.structure, problem.terms, problem.parameters
+    if any(term.derivative(XI).uses([XI]) for term in terms.costs):
+        return
+    nonzero = parameters.free | (parameters.lower != 0)
+    anchors = (parameters.lower > 0) | (parameters.upper < 0)
+    anchors &= ~parameters.free
+    for choice in problem.choices:
+        random = [terms.random[index] for index in structure.taste_terms[nonzero[structure.taste]]]
+        held = [*itertools.compress(terms.linear, anchors[structure.beta])]
+        held += itertools.compress(terms.costs, anchors[structure.gamma])
+        shared_with_xi = XI in structure.chosen and any(t.uses([XI]) and choice.affects(t) for t in terms.costs)
+        if choice.column == XI or shared_with_xi or any(map(choice.affects, random + held)):
+            continue
+        raise InputError(
+            f"Not identified: without a random coefficient on '{choice.name}', demand is a "
+            f"{'nested logit' if structure.nested else 'logit'} in it, and its first-order condition holds equally at "
+            "any multiple of its beta and gamma, zero included. Give it a sigma, add cost moments "
+            '(characteristics.moments = ["costs"]), make costs nonlinear in xi (such as arcsinh(xi)), or fix one of '
+            "those coefficients."
+        )
 
 
 def _check_counts(problem: Problem) -> None:
@@ -65,7 +96,7 @@ def _check_tastes(problem: Problem) -> None:
             raise InputError(f"'{term.label}' is zero in every row, so {listing(names)} is not identified. Remove it.")
         columns = [0, *(own + 1)]
         found = dependencies(gram[np.ix_(columns, columns)])
-        if found and not _has_mean_taste(problem, index):
+        if found and (index in structure.lognormal or not _has_mean_taste(problem, index)):
             found = {k + 1: [j + 1 for j in js] for k, js in dependencies(gram[np.ix_(own + 1, own + 1)]).items()}
         if not found:
             continue

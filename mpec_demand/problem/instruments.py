@@ -2,14 +2,17 @@
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
 from ..arrays import Array
-from ..data.table import Table
+from ..data.table import Groups, Table
 from ..errors import InputError, counted, listing, suggestion
 from ..model.expression import Column, columns_in
 from ..model.schema import Specification
 from .absorb import Absorber
-from .design import Term, formula_terms, matrix, single_term
-from .rank import orthonormal, refuse_collinear, vanished
+from .design import XI, Term, formula_terms, matrix, single_term
+from .problem import MomentSet, Structure, Terms
+from .rank import dependencies, orthonormal, refuse_collinear, vanished
 
 
 def endogenous_columns(spec: Specification, table: Table, price: str | None, notes: list[str]) -> set[str]:
@@ -21,6 +24,57 @@ def endogenous_columns(spec: Specification, table: Table, price: str | None, not
     if price is not None and price not in listed:
         notes.append(f"demand.endogenous does not list '{price}', so price is treated as exogenous.")
     return {name for name in outcomes | listed if name is not None}
+
+
+def listed_moments(
+    spec: Specification,
+    table: Table,
+    markets: Groups,
+    terms: Terms,
+    structure: Structure,
+    endogenous: set[str],
+    absorbers: dict[str, Absorber],
+    outside: Array,
+    notes: list[str],
+) -> list[MomentSet]:
+    """The demand and cost moments. With chosen characteristics they are off unless they are asked for.
+
+    A free coefficient that no condition contains (the mask `outside`) then still gets a moment, which it alone uses.
+    """
+    sides = [("xi", "demand", terms.linear, spec.demand.instruments, endogenous, structure.beta)]
+    if spec.supply is not None:
+        sides.append(("omega", "supply", terms.costs, spec.supply.instruments, endogenous | {XI}, structure.gamma))
+    sets: list[MomentSet] = []
+    for residual, side, regressors, listed, barred, where in sides:
+        own = [term for term in regressors if not term.uses(barred)]
+        chosen = spec.characteristics
+        asked = chosen is None or ("demand" if side == "demand" else "costs") in chosen.moments
+        excluded = listed_terms(listed, table, endogenous, f"{side}.instruments") if asked else []
+        if not asked:
+            own = [term for term, keep in zip(regressors, outside[where], strict=True) if keep and term in own]
+            if not own:
+                continue
+            notes.append(
+                f"No condition involves the {side} {counted('term', (term.label for term in own))}, so {residual} is "
+                f"taken to be uncorrelated with {'it' if len(own) == 1 else 'them'}."
+            )
+        instruments = instrument_matrix(own, excluded, table, absorbers[residual], side)
+        sets = appended(sets, residual, instruments, added=chosen is not None and asked)
+    return sets
+
+
+def appended(sets: list[MomentSet], residual: str, instruments: Array, added: bool = False) -> list[MomentSet]:
+    first = sum(len(each.slots) for each in sets)
+    return [*sets, MomentSet(residual, instruments, first + np.arange(instruments.shape[1]), added)]
+
+
+def independent(columns: Array, labels: Sequence[str], what: str, notes: list[str], tolerance: float = 1e-10) -> Array:
+    """The positions of built instruments to keep. Those that are empty or collinear are dropped, and reported."""
+    found = dependencies(columns.T @ columns, tolerance)
+    for why, empty in (("are zero in every row", True), ("are collinear with the others", False)):
+        if names := [labels[column] for column, others in found.items() if bool(others) != empty]:
+            notes.append(f"Dropped {what} that {why}: {listing(names, 12)}.")
+    return np.array([column for column in range(len(labels)) if column not in found], dtype=int)
 
 
 def listed_terms(entries: Sequence[str], table: Table, endogenous: Collection[str], where: str) -> list[Term]:

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Table
+from ..data.numbers import as_label
+from ..data.table import Groups, Table
 from ..errors import InputError, suggestion
 from ..model.expression import Column
 from ..model.schema import Demand, Parameter
 from .design import Term, single_term
+
+MOST_RHO = 0.99
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,17 @@ def taste_parameters(demand: Demand, products: Table, agents: Table) -> tuple[li
     for (row, column), setting in sorted(cells.items()):
         label = random[row].label if row == column else f"{random[row].label},{random[column].label}"
         tastes.append(Taste(f"sigma[{label}]", setting, row, nodes[column]))
-    for key, entries in demand.pi.items():
+    pi = {key: dict(entries) for key, entries in demand.pi.items()}
+    for key in demand.lognormal:
+        # The mean of a lognormal coefficient's logarithm is its pi on the constant.
+        spelled = [
+            k
+            for k in pi
+            if single_term(k, products, "demand.pi").expression
+            == single_term(key, products, "demand.lognormal").expression
+        ]
+        pi.setdefault(spelled[0] if spelled else key, {}).setdefault("1", Parameter())
+    for key, entries in pi.items():
         term = single_term(key, products, "demand.pi")
         if entries and all(term.expression != known.expression for known in random):
             random.append(term)
@@ -59,6 +72,26 @@ def taste_parameters(demand: Demand, products: Table, agents: Table) -> tuple[li
             consumer = single_term(demographic, agents, f"demand.pi.{key}")
             tastes.append(Taste(f"pi[{term.label},{consumer.label}]", setting, row, consumer))
     return random, tastes
+
+
+def nest_parameters(demand: Demand, nests: Groups | None, linear_model: bool) -> list[Entry]:
+    """One ρ, or one for each nest. The probabilities break down at 1, so a nonlinear model stops short of it."""
+    if nests is None:
+        return []
+    common = demand.rho or Parameter()
+    settings = {"rho": common}
+    if demand.rho_by_nest:
+        given = {} if demand.rho_by_nest is True else {as_label(k): v for k, v in demand.rho_by_nest.items()}
+        for label in given.keys() - set(nests.labels):
+            raise InputError(f"demand.rho_by_nest: there is no nest '{label}'. {suggestion(label, nests.labels)}")
+        settings = {f"rho[{label}]": given.get(label, common) for label in nests.labels}
+    for name, setting in settings.items():
+        if max(setting.start or 0, setting.fixed or 0, setting.lower or 0) > MOST_RHO:
+            raise InputError(f"{name} must be at most {MOST_RHO}: at 1, products in a nest are perfect substitutes.")
+        if setting.fixed is None and not linear_model:
+            upper = MOST_RHO if setting.upper is None else min(setting.upper, MOST_RHO)
+            settings[name] = setting.model_copy(update={"upper": upper})
+    return [Entry(name, setting) for name, setting in settings.items()]
 
 
 def linear_parameters(

@@ -12,6 +12,7 @@ from ..model.expression import Expression
 from ..model.schema import Specification
 from .absorb import Absorber
 from .agents import Agents
+from .chosen import Choice
 from .design import Term
 
 
@@ -33,6 +34,17 @@ class ProductData:
     """X₃, the cost terms, with zeros for those that contain ξ."""
     cost_inputs: Matrix
     """The data that the cost terms containing ξ read."""
+    rho: Matrix
+    """1 in the column of the product's nesting parameter."""
+    linear_bend: Matrix
+    """∂²X₁/∂p². Estimation leaves both bends empty unless characteristics are chosen."""
+    random_bend: Matrix
+    linear_moves: Matrix
+    """∂X₁/∂x_k for each chosen characteristic k, side by side; and likewise below."""
+    random_moves: Matrix
+    linear_slope_moves: Matrix
+    random_slope_moves: Matrix
+    cost_moves: Matrix
 
     def arrays(self) -> list[Matrix]:
         return [getattr(self, field.name) for field in fields(self)]
@@ -48,6 +60,8 @@ class Structure:
     beta: slice
     taste: slice
     """σ and π. Each multiplies one random term and one node or demographic."""
+    alpha: slice
+    rho: slice
     gamma: slice
     taste_terms: Array
     """For each taste parameter, its column of X₂."""
@@ -55,6 +69,23 @@ class Structure:
     log_costs: bool
     quality_costs: dict[int, Expression]
     """The cost terms that contain ξ, by position. Their other columns are named by position in `cost_inputs`."""
+    lognormal: tuple[int, ...]
+    """The columns of X₂ whose coefficients are exponentiated."""
+    chosen: tuple[str, ...]
+    quality_moves: list[dict[int, Expression]]
+    """For each chosen characteristic, the derivatives of cost terms that contain ξ."""
+    slope_moves: bool
+    """Whether a chosen characteristic changes the price slope."""
+    rescaling: list[list[tuple[int, int]]]
+    """For each condition, the parameters that multiply it in the moments, as (position, power)."""
+
+    @property
+    def income_effect(self) -> bool:
+        return self.alpha.stop > self.alpha.start
+
+    @property
+    def nested(self) -> bool:
+        return self.rho.stop > self.rho.start
 
 
 @dataclass(frozen=True)
@@ -72,6 +103,8 @@ class Parameters:
     """Whether the share or pricing equations contain it."""
     additive: Array
     """Whether it only ever subtracts a fixed column from ξ or ω."""
+    affine: Array
+    """Whether it is among those in which all the moments are jointly affine, given the markets' variables."""
 
     @cached_property
     def free(self) -> Array:
@@ -95,6 +128,8 @@ class MomentSet:
     """Z, net of absorbed effects."""
     slots: Array
     """Where each column's moment goes in the vector of all moments."""
+    added: bool = False
+    """Whether these are cost or demand moments that are added to the conditions for characteristics."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +139,31 @@ class Terms:
     costs: list[Term]
     consumer: list[Term]
     """For each taste parameter, the node or demographic that it multiplies."""
+    columns: dict[str, list[Term]]
+    """The terms behind each field of `ProductData` that formulas fill."""
+
+
+@dataclass(frozen=True)
+class Ownership:
+    """Who sets each price, and what weight each such firm puts on the others' profits."""
+
+    firms: Groups
+    others: float = 0.0
+    """The weight on every other firm."""
+    pairs: tuple[tuple[int, int, float], ...] = ()
+    """(firm, other firm, weight), by the firms' codes."""
+
+    @property
+    def partial(self) -> bool:
+        return bool(self.others or self.pairs)
+
+    def weights(self, codes: Array) -> Array:
+        """The weights among some firms: rows put them on columns."""
+        found = np.full((len(codes),) * 2, self.others)
+        for firm, other, weight in self.pairs:
+            found[np.ix_(codes == firm, codes == other)] = weight
+        np.fill_diagonal(found, 1)
+        return found
 
 
 @dataclass(frozen=True)
@@ -112,14 +172,20 @@ class Problem:
     table: Table
     shares: Array
     markets: Groups
-    firms: Groups | None
+    ownership: Ownership | None
+    nests: Groups | None
     clusters: Groups | None
     price_column: str | None
+    endogenous: set[str]
+    """The columns that no instrument may use."""
     terms: Terms
+    choices: list[Choice]
     data: ProductData
     agents: Agents
     draws: Array
     """The values of `terms.consumer`, agents × taste parameters."""
+    income: Array
+    """Agents × 1, or no column without an income effect."""
     structure: Structure
     parameters: Parameters
     absorbers: dict[str, Absorber]
@@ -131,13 +197,17 @@ class Problem:
         return len(self.table)
 
     @property
+    def firms(self) -> Groups | None:
+        return None if self.ownership is None else self.ownership.firms
+
+    @property
     def moment_count(self) -> int:
         return max((int(each.slots.max(initial=-1)) + 1 for each in self.moments), default=0)
 
     @cached_property
     def priced(self) -> bool:
         """Whether utility depends on price."""
-        return bool(self.data.linear_slope.any() or self.data.random_slope.any())
+        return bool(self.data.linear_slope.any() or self.data.random_slope.any() or self.structure.income_effect)
 
     @cached_property
     def priced_random(self) -> Array:

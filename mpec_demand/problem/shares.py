@@ -44,10 +44,16 @@ def _market_sizes(table: Table, name: str, markets: Groups) -> Array:
     sizes = table.numbers(name)
     if (sizes <= 0).any():
         raise InputError(f"Market size '{name}' is not positive in {table.rows(sizes <= 0)}. Correct those rows.")
-    varies = ~np.isclose(sizes, (markets.total(sizes) / markets.sizes)[markets.codes], rtol=1e-9, atol=0)
-    if varies.any():
+    return market_values(table, name, markets)[markets.codes]
+
+
+def market_values(table: Table, name: str, markets: Groups) -> Array:
+    """The one value that a column has in each market."""
+    values, found = table.numbers(name), np.empty(len(markets))
+    found[markets.codes] = values
+    if (varies := ~np.isclose(values, found[markets.codes], rtol=1e-9, atol=0)).any():
         raise InputError(
-            f"Market size '{name}' in {table.source} differs between the rows of "
-            f"{counted('market', markets.named(markets.total(varies) > 0))}. Give each market one size."
+            f"'{name}' in {table.source} differs between the rows of "
+            f"{counted('market', markets.named(markets.total(varies) > 0))}. Give each market one value."
         )
-    return sizes
+    return found

@@ -32,6 +32,8 @@ class CondensedProgram(Program):
         if not expansion.finite:
             return np.full(self.equations, np.nan)
         steps = expansion.tangents[-1] * self.block_scale[:, None]
+        for block, nu in enumerate(expansion.nu, self.solved):
+            steps[block] += nu[:, 0] * self.block_scale[block] - x[self.variables].reshape(steps.shape)[block]
         return np.concatenate([-steps.ravel(), x[self.g] - expansion.settled_g])
 
     def jacobian(self, x: Array) -> Array:

@@ -1,24 +1,42 @@
 """The GMM objective N ḡ'Wḡ of one step, written as a sum of squares of whitened moments g."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, Matrix
+from ..equations.characteristics import conditions
 from ..equations.residuals import residuals
-from ..kernels.jets import NumPy
+from ..kernels.algebra import NumPy
 from ..kernels.markets import Point
 from ..problem.identification import additive_loading
 from ..problem.problem import Problem
 
 
-def errors_at(problem: Problem, point: Point) -> dict[str, Array]:
-    """ξ and ω at a point, N × 1, net of absorbed effects."""
+def row_equations(
+    problem: Problem, theta: Matrix, delta: Matrix, markup: Matrix, worth: Matrix
+) -> tuple[list[Matrix], dict[str, Matrix]]:
+    """The conditions ν and the errors, for arrays or jets. With several columns of θ, each has as many."""
+    structure, data = problem.structure, problem.data
+    nu = conditions(NumPy, structure, data, theta, delta, markup, worth) if structure.chosen else []
+    return nu, residuals(NumPy, structure, data, theta, delta, markup, nu)
+
+
+def conditions_at(problem: Problem, point: Point) -> list[Array]:
     with np.errstate(all="ignore"):
-        found = residuals(NumPy, problem.structure, problem.data, point.theta[:, None], point.delta, point.markup)
-    return {
-        name: problem.absorbers[name](values) if np.isfinite(values).all() else values for name, values in found.items()
-    }
+        return row_equations(problem, point.theta[:, None], point.delta, point.markup, point.worth)[0]
+
+
+def errors_at(problem: Problem, point: Point) -> dict[str, Array]:
+    """ξ, ω and the conditions at a point, N × 1, net of absorbed effects."""
+    with np.errstate(all="ignore"):
+        found = row_equations(problem, point.theta[:, None], point.delta, point.markup, point.worth)[1]
+    for name, absorb in problem.absorbers.items():
+        if name in found and np.isfinite(found[name]).all():
+            found[name] = absorb(found[name])
+    return found
 
 
 def mean_moments(problem: Problem, errors: Mapping[str, Matrix]) -> Matrix:
@@ -33,30 +51,53 @@ def mean_moments(problem: Problem, errors: Mapping[str, Matrix]) -> Matrix:
 class Criterion:
     """objective = unit × |g|², with g = transform × ḡ.
 
-    `root` is a square root of the weights, W = root' root. Free additive parameters without bounds are projected out
-    of g, so that only the `searched` ones are variables of the program. `unit` makes g about standard normal, so that
-    tolerances mean the same whatever the data's units. Parameters under the mask `held` are never projected.
+    `root` is a square root of the weights, W = root' root. `unit` makes g about standard normal, so that tolerances
+    mean the same whatever the data's units.
+
+    Only the `searched` parameters are variables of the program. Free linear ones without bounds, unless they are
+    under the mask `held`, are concentrated out: `projected` once, if their columns are data, and otherwise `profiled`
+    by least squares at each point.
     """
 
-    def __init__(self, problem: Problem, root: Array, unit: float = 1.0, held: Array | None = None) -> None:
+    def __init__(
+        self, problem: Problem, root: Array, unit: float = 1.0, held: Array | None = None, profile: bool = True
+    ) -> None:
         parameters = problem.parameters
-        self.problem, self.root, self.unit = problem, root, unit
-        projected = parameters.free & parameters.additive & ~parameters.bounded
-        if held is not None:
-            projected &= ~held
-        self.projected = np.flatnonzero(projected)
-        self.searched = direction_order(problem, parameters.free & ~projected)
+        self.problem, self.root, self.unit, self.held = problem, root, unit, held
+        linear = parameters.free & parameters.affine & ~parameters.bounded & (True if held is None else ~held)
+        projected, profiled = linear & parameters.additive, linear & ~parameters.additive & profile
+        self.projected, self.profiled = np.flatnonzero(projected), np.flatnonzero(profiled)
+        self.searched = direction_order(problem, parameters.free & ~projected & ~profiled)
         self.loading = additive_loading(problem, self.projected)
         basis, triangle = np.linalg.qr(root @ self.loading, mode="complete")
         count = len(self.projected)
         self.transform = np.sqrt(len(problem) / unit) * basis[:, count:].T @ root
         self._regression = np.linalg.solve(triangle[:count], basis[:, :count].T @ root)
 
+    @cached_property
+    def explicit(self) -> "Criterion":
+        """The same objective, with the profiled parameters searched instead."""
+        return Criterion(self.problem, self.root, self.unit, self.held, profile=False) if len(self.profiled) else self
+
+    def best_profile(self, theta: Matrix, delta: Matrix, markup: Matrix, worth: Matrix) -> Matrix:
+        """θ (a column) with the profiled parameters at their best values. g is affine in them, so a step in each tells."""
+        if not (count := len(self.profiled)):
+            return theta
+        steps = np.equal.outer(np.arange(theta.shape[0]), self.profiled) / self.problem.parameters.scale[self.profiled]
+        errors = row_equations(self.problem, theta + np.hstack([0 * steps[:, :1], steps]), delta, markup, worth)[1]
+        both = self.transform @ mean_moments(self.problem, errors)
+        g = NumPy.column(both, 0)
+        slopes = NumPy.columns(both, slice(1, count + 1)) - g
+        return theta - steps @ NumPy.solve(NumPy.transpose(slopes) @ slopes, NumPy.transpose(slopes) @ g)
+
     def with_best_linear(self, point: Point) -> Point:
-        """The point with its projected parameters at their GMM estimates, given the rest."""
-        theta = point.theta.copy()
-        theta[self.projected] -= self._regression @ mean_moments(self.problem, errors_at(self.problem, point))[:, 0]
-        return Point(theta, point.variables)
+        """The point with its concentrated parameters at their GMM estimates, given the rest."""
+        with np.errstate(all="ignore"):
+            theta = self.best_profile(point.theta[:, None], point.delta, point.markup, point.worth)[:, 0]
+            theta = np.where(np.isfinite(theta), theta, point.theta)
+            mean = mean_moments(self.problem, errors_at(self.problem, replace(point, theta=theta)))
+            theta[self.projected] -= np.nan_to_num(self._regression @ mean[:, 0], posinf=0, neginf=0)
+        return replace(point, theta=theta)
 
     def objective(self, point: Point) -> float:
         whitened = self.root @ mean_moments(self.problem, errors_at(self.problem, point))
@@ -64,7 +105,7 @@ class Criterion:
 
 
 def direction_order(problem: Problem, chosen: Array) -> Array:
-    """The positions under a mask, in the order that kernels expect: tastes, price coefficients, then the rest."""
+    """The positions under a mask, in the order that kernels expect: tastes, the others in markets, the rest."""
     rank = np.where(problem.parameters.in_markets, 1, 2)
     rank[problem.structure.taste] = 0
     positions = np.flatnonzero(chosen)

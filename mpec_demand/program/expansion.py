@@ -1,60 +1,77 @@
 """The model to second order about a point, along the directions in which its equations keep holding.
 
-Write the equations as c(y, θ) = 0 with y = (δ, η, g), and C = ∂c/∂y. An `Expansion` has the tangents D = −C⁻¹ ∂c/∂θ,
+Write the equations as c(y, θ) = 0 with y = (δ, η, ν, g), and C = ∂c/∂y. An `Expansion` has the tangents D = −C⁻¹ ∂c/∂θ,
 the Newton step −C⁻¹c, and the curvature Z' ∇²(λ'c) Z for Z = [D; I]. The point need not be feasible.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..equations.residuals import residuals
 from ..kernels.batches import Batch, assemble
-from ..kernels.jets import Jet, NumPy, Tape, tangent_of, value_of
-from ..kernels.logit import LogitKernel
+from ..kernels.evaluation import column_jet, theta_jet
+from ..kernels.jets import Jet, Tape, tangent_of, value_of
 from ..kernels.markets import Markets, Point
-from .criterion import Criterion, mean_moments
+from .criterion import Criterion, mean_moments, row_equations
 
 
 class Expansion:
     """Arrays with a last axis of P + 1 hold the derivatives in the P searched parameters, then the Newton step."""
 
-    def __init__(self, markets: Markets, criterion: Criterion, point: Point) -> None:
+    def __init__(self, markets: Markets, criterion: Criterion, point: Point, keep: bool = True) -> None:
+        """Without `keep`, the probabilities that `curvature` needs are let go as each batch ends."""
         problem, searched = criterion.problem, criterion.searched
         self.markets, self.criterion, self.point = markets, criterion, point
-        moving = searched[problem.parameters.in_markets[searched]]
+        self._moving = moving = searched[problem.parameters.in_markets[searched]]
         self._market_directions = [*range(len(moving)), len(searched)]
-        blocks = point.variables.shape[1]
+        blocks, count = point.variables.shape[1], len(searched) + 1
 
-        def task(batch: Batch) -> tuple[LogitKernel, Array, Array]:
-            kernel, variables = markets.kernel(batch, point.theta), batch.take(point.variables)
+        def task(batch: Batch) -> tuple[Any, Array, Array, Array]:
+            kernel: Any = markets.kernel(batch, point.theta)
+            variables = batch.take(point.variables)
             shares = kernel.shares(variables[..., :1])
             errors, tangents = kernel.linearise(shares, variables[..., 1:] if blocks > 1 else None, moving)
-            return kernel, errors, tangents.reshape(*batch.rows.shape, -1)
+            if problem.structure.chosen:
+                worth = self._worth(batch, tangents, None)[0]
+                variables = np.concatenate([variables, worth.value], axis=-1)
+                tangents = np.concatenate([tangents, np.moveaxis(worth.tangent, 0, -1)], axis=2)
+            return kernel if keep else None, errors, variables, tangents.reshape(*batch.rows.shape, -1)
 
-        self._kernels, errors, tangents = zip(*markets.each(task, markets.batches), strict=True)
-        self.errors = assemble(markets.batches, errors)
-        """The residuals of the share and pricing equations, N × blocks."""
-        self.tangents = np.zeros((len(searched) + 1, blocks, len(problem)))
-        """Of the markets' variables: (P + 1) × blocks × N."""
-        self.tangents[self._market_directions] = assemble(markets.batches, tangents).reshape(len(problem), blocks, -1).T
+        self._kernels, *parts = zip(*markets.each(task, markets.batches), strict=True)
+        self.errors, values, tangents = (assemble(markets.batches, part) for part in parts)
+        """`errors` has the residuals of the share and pricing equations, N × blocks."""
+        self._market_tangents = tangents.reshape(*values.shape, -1)
+        spread = np.zeros((count, *values.shape[::-1]))
+        spread[self._market_directions] = self._market_tangents.T
 
         self._tape = Tape()
-        unit_steps = np.equal.outer([*searched, -1], np.arange(len(point.theta)))
-        theta = Jet(point.theta[:, None], 1.0 * unit_steps[..., None], self._tape)
-        self._inputs = [
-            Jet(point.variables[:, block, None], self.tangents[:, block, :, None], self._tape)
-            for block in range(blocks)
-        ]
+        steps = np.equal.outer([*searched, -1], np.arange(len(point.theta)))
+        theta = Jet(point.theta[:, None], 1.0 * steps[..., None], self._tape)
+        columns = [slice(block, block + 1) for block in range(blocks)] + [slice(blocks, None)]
+        self._inputs = [Jet(values[:, own], spread[:, own].mT, self._tape) for own in columns]
+        delta, markup, worth = self._inputs[0], self._inputs[blocks - 1], self._inputs[-1]
         with np.errstate(all="ignore"):
-            found = residuals(NumPy, problem.structure, problem.data, theta, self._inputs[0], self._inputs[-1])
-            mean = mean_moments(problem, found)
+            theta = criterion.best_profile(theta, delta, markup, worth)
+            self._nu, self.residuals = row_equations(problem, theta, delta, markup, worth)
+            mean = mean_moments(problem, self.residuals)
             self._g = criterion.transform @ mean
-        self.mean_jacobian = tangent_of(mean, len(searched) + 1)[:-1, :, 0].T
+        self.profiled = Point(theta.value[:, 0], point.variables)
+        """The point, with the values that the profiled parameters take there."""
+        self.nu = [condition.value for condition in self._nu]
+        self.tangents = np.concatenate([spread[:, :blocks], *(condition.tangent.mT for condition in self._nu)], axis=1)
+        """Of δ, η and ν: (P + 1) × blocks × N."""
+        self.mean_jacobian = tangent_of(mean, count)[:-1, :, 0].T
         """∂ḡ/∂θ, L × P."""
         self.g = value_of(self._g)[:, 0]
-        self.g_tangents = tangent_of(self._g, len(searched) + 1)[..., 0].T
+        self.g_tangents = tangent_of(self._g, count)[..., 0].T
+
+    def _worth(self, batch: Batch, tangents: Array, tape: Tape | None) -> tuple[Jet, list[Jet]]:
+        """A batch's `worth` as a jet, and the jets of δ and η that it came from."""
+        variables = batch.take(self.point.variables)
+        inputs = [column_jet(variables[..., block, None], tangents[:, :, block], tape) for block in range(2)]
+        return self.markets.worth(batch, theta_jet(self.point.theta, self._moving, tape), *inputs), inputs
 
     @cached_property
     def finite(self) -> bool:
@@ -76,14 +93,31 @@ class Expansion:
         """The point, to first order, that satisfies the equations once the searched parameters move by `step`."""
         theta = self.point.theta.copy()
         theta[self.criterion.searched] += step
-        return Point(theta, self.point.variables + np.tensordot(np.append(step, 1), self.tangents, 1).T)
+        variables = self.point.variables
+        return Point(theta, variables + np.tensordot(np.append(step, 1), self.tangents[:, : variables.shape[1]], 1).T)
 
     def curvature(self, on_g: Array, on_variables: Array | None = None) -> Array:
         """The second derivative in θ of on_g'g(θ) + Σ on_variables ∘ y(θ), P × P."""
+        blocks = self.point.variables.shape[1]
+        on_variables = np.zeros(self.tangents.shape[:0:-1]) if on_variables is None else on_variables
+        seeds = [(self._g, on_g[:, None]), *zip(self._nu, on_variables.T[blocks:, :, None], strict=True)]
         with np.errstate(all="ignore"):
-            gradients, total = self._tape.sweep([(self._g, on_g[:, None])], self._inputs)
-        adjoints = np.hstack(gradients) + (0 if on_variables is None else on_variables)
-        if len(self._market_directions) > 1:
-            parts = self.markets.each(lambda kernel: kernel.curvature(kernel.batch.take(adjoints)), self._kernels)
-            total[np.ix_(self._market_directions, self._market_directions)] += sum(parts)
+            gradients, total = self._tape.sweep(seeds, self._inputs)
+        adjoints = np.hstack(gradients)
+        adjoints[:, :blocks] += on_variables[:, :blocks]
+
+        def task(kernel: Any) -> Array:
+            own = kernel.batch.take(adjoints)
+            if not self._nu:
+                return kernel.curvature(own)
+            # Running the kernel again costs less than keeping every batch's tangents.
+            tape = Tape()
+            worth, inputs = self._worth(kernel.batch, kernel.batch.take(self._market_tangents[:, :blocks]), tape)
+            pulled, curvature = tape.sweep([(worth, own[..., blocks:])], inputs)
+            return curvature + kernel.curvature(own[..., :blocks] + np.concatenate(pulled, axis=-1))
+
+        if len(self._moving):
+            total[np.ix_(self._market_directions, self._market_directions)] += sum(
+                self.markets.each(task, self._kernels)
+            )
         return total[:-1, :-1]

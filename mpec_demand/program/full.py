@@ -26,7 +26,8 @@ def market_work(problem: Problem) -> Array:
     """The cost of each market's Hessian: a sweep over products × consumers for each of its variables."""
     blocks, products = 1 + problem.structure.supply, problem.markets.sizes.astype(float)
     directions = blocks * products + problem.parameters.in_markets.sum()
-    return blocks * products * directions * np.maximum(problem.agents.markets.sizes, products / 4)
+    sweep = blocks * products * np.maximum(problem.agents.sizes, products / 4)
+    return directions * sweep * (5 + products / 2 if problem.structure.chosen else 1)
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class _Stack:
 
 class FullProgram(Program):
     def __init__(self, markets: Markets, criterion: Criterion, start: Point, damped: bool = False) -> None:
-        super().__init__(markets, criterion, start, damped)
+        super().__init__(markets, criterion.explicit, start, damped)
         self._stacks = self._build_stacks()
         g = np.arange(self.g.start, self.g.stop)
         jacobian = [_place(stack.single.jacobian, stack.rows, stack.columns) for stack in self._stacks]
@@ -82,7 +83,7 @@ class FullProgram(Program):
         def task(stack: _Stack) -> Array:
             ceiling = self.markets.kernel(stack.batch, point.theta).ceiling(stack.batch.take(point.delta))
             extra = [] if multipliers is None else [multipliers[stack.rows]]
-            return call(pick(stack.mapped), [x[stack.columns], ceiling, *stack.data, *extra])
+            return call(pick(stack.mapped), [x[stack.columns], ceiling.mT.copy(), *stack.data, *extra])
 
         return np.concatenate(self.markets.each(task, self._stacks))
 
@@ -92,14 +93,14 @@ class FullProgram(Program):
         theta_map = np.where(embedding.any(axis=1), 0.0, self.held), embedding
         loadings = [each.instruments @ criterion.transform[:, each.slots].T / len(problem) for each in problem.moments]
         work, stacks = market_work(problem), []
-        for (firm_sizes, consumers), members in _shapes(problem).items():
-            makes = np.repeat(np.eye(len(firm_sizes)), firm_sizes, axis=0)
-            single = build_functions(problem, theta_map, self.block_scale, makes, consumers, len(criterion.transform))
+        for members in market_shapes(problem):
+            first = market_batch(problem, members[:1])
+            single = build_functions(first, theta_map, self.block_scale, len(criterion.transform), problem.moments)
             pieces = int(np.clip(work[members[0][0]] * len(members) / STACK_WORK + 1, 1, len(members)))
             for piece in np.array_split(np.arange(len(members)), pieces):
                 batch = market_batch(problem, [members[index] for index in piece])
                 data = [*(values.mT for values in batch.products.arrays()), batch.weights, batch.draws.mT]
-                data += [batch.take(loading) for loading in loadings]
+                data += [batch.market.income, *[batch.take(loading) for loading in loadings]]
                 own = np.hstack([batch.rows + block * len(problem) for block in range(len(self.block_scale))])
                 every = np.ones((len(piece), 1), dtype=int)
                 stacks.append(
@@ -115,15 +116,19 @@ class FullProgram(Program):
         return stacks
 
 
-def _shapes(problem: Problem) -> dict[tuple[tuple[int, ...], int], list[tuple[int, Array]]]:
-    """Markets by their firms' sizes and their number of consumers, each with its rows in order of firm."""
+def market_shapes(problem: Problem) -> list[list[tuple[int, Array]]]:
+    """Markets that can share functions, each with its rows in an order that makes their firms and nests alike."""
     shapes = defaultdict(list)
+    ownership = problem.ownership if problem.structure.supply else None
     for market, rows in enumerate(problem.markets.members):
-        owners = problem.firms.codes[rows] if problem.firms and problem.structure.supply else 0 * rows
+        owners = ownership.firms.codes[rows] if ownership else 0 * rows
+        nests = problem.nests.codes[rows] if problem.nests else 0 * rows
         _, firm, sizes = np.unique(owners, return_inverse=True, return_counts=True)
-        key = tuple(np.sort(sizes).tolist()), int(problem.agents.markets.sizes[market])
-        shapes[key].append((market, rows[np.lexsort([firm, sizes[firm]])]))
-    return shapes
+        order = np.lexsort([nests, firm, sizes[firm]])
+        firms = owners[order] if ownership and ownership.pairs else sizes[firm][order]
+        key = firms.tobytes(), nests[order].tobytes(), int(problem.agents.sizes[market])
+        shapes[key].append((market, rows[order]))
+    return list(shapes.values())
 
 
 def _place(function: casadi.Function, rows: Array, columns: Array) -> tuple[Array, Array]:

@@ -8,27 +8,45 @@ import numpy as np
 from ..arrays import Array, Matrix
 from ..equations import market as equations
 from ..equations.algebra import Algebra, CasADi
+from ..equations.characteristics import conditions, worth
 from ..equations.residuals import residuals
-from ..problem.problem import Problem
+from ..kernels.batches import Batch
+from ..problem.problem import MomentSet, Problem
 
 
 def market_constraints(
-    op: Algebra, problem: Problem, market: equations.Market, theta: Matrix, variables: list[Matrix], ceiling: Matrix
+    op: Algebra,
+    problem: Problem,
+    market: equations.Market,
+    theta: Matrix,
+    scaled: list[Matrix],
+    block_scale: Array,
+    ceiling: Matrix,
 ) -> tuple[list[Matrix], dict[str, Matrix]]:
-    """The equations of one market, a block for each block of variables, and its structural errors."""
-    structure, delta, markup = problem.structure, variables[0], variables[-1]
+    """The equations of one market, a block for each block of variables (δ, η, ν), and its structural errors."""
+    structure = problem.structure
+    variables = [block / float(scale) for block, scale in zip(scaled, block_scale, strict=True)]
+    delta, markup, nu = variables[0], variables[int(structure.supply)], variables[2:]
     taste = equations.tastes(op, structure, market, theta)
-    probability = equations.choice_probabilities(op, equations.utility(market, delta, taste), ceiling)
-    blocks = [equations.share_equations(op, market, probability)]
+    utility = equations.utility(op, structure, market, theta, delta, taste)
+    chosen = equations.choices(op, structure, market, theta, utility, ceiling)
+    blocks = [equations.share_equations(op, market, chosen)]
     if structure.supply:
         slope = equations.price_slope(op, structure, market, theta, taste)
-        blocks.append(equations.pricing_equations(op, market, probability, slope, markup))
-    return blocks, residuals(op, structure, market.products, theta, delta, markup)
+        blocks.append(equations.pricing_equations(op, market, chosen, slope, markup))
+    if structure.chosen:
+        gains = worth(op, structure, market, theta, taste, chosen, markup)
+        implied = conditions(op, structure, market.products, theta, delta, markup, gains)
+        blocks += [
+            ours - float(scale) * theirs
+            for ours, scale, theirs in zip(scaled[2:], block_scale[2:], implied, strict=True)
+        ]
+    return blocks, residuals(op, structure, market.products, theta, delta, markup, nu)
 
 
 @dataclass(frozen=True)
 class MarketFunctions:
-    """Each takes z = (θ, δ, η) as the program scales them, the `ceiling` and the market's data; the Hessian also takes
+    """Each takes z = (θ, δ, η, ν) as the program scales them, the `ceiling` and the market's data; the Hessian also takes
     multipliers. The outputs are the market's equations, followed by minus its contribution to g.
     """
 
@@ -38,29 +56,34 @@ class MarketFunctions:
 
 
 def build_functions(
-    problem: Problem, theta_map: tuple[Array, Array], block_scale: Array, makes: Array, consumers: int, moments: int
+    batch: Batch, theta_map: tuple[Array, Array], block_scale: Array, moments: int, sets: list[MomentSet]
 ) -> MarketFunctions:
-    """For all markets with this ownership (J × F) and number of consumers. θ = offset + matrix × z[:P]."""
-    offset, embedding = theta_map
-    products, count = len(makes), embedding.shape[1]
+    """For all markets with the shape, firms and nests of the batch's first. θ = offset + matrix × z[:P]."""
+    problem, (offset, embedding) = batch.problem, theta_map
+    products, consumers, count = batch.rows.shape[1], batch.agents.shape[1], embedding.shape[1]
+    groupings = {
+        name: equations.Grouping(*(CasADi.constant(part.dense[0]) for part in (given.member, given.total)))
+        for name in ("firms", "nests", "firm_nests")
+        for given in [getattr(batch.market, name)]
+    }
     z = casadi.MX.sym("z", count + len(block_scale) * products)
     market = equations.Market(
         products=problem.data.map(lambda values: casadi.MX.sym("x", products, values.shape[1])),
         weights=casadi.MX.sym("w", consumers),
         draws=casadi.MX.sym("v", problem.draws.shape[1], consumers),
-        makes=CasADi.constant(makes),
-        stakes=CasADi.constant(makes.T),
+        income=casadi.MX.sym("y", problem.income.shape[1], consumers),
+        absent=casadi.DM.zeros(products),
+        **groupings,
     )
-    ceiling = casadi.MX.sym("ceiling", 1, consumers)
-    loadings = [casadi.MX.sym("A", moments, products) for _ in problem.moments]
+    ceiling = casadi.MX.sym("ceiling", 1 + problem.structure.nested * market.nests.total.shape[0], consumers)
+    loadings = [casadi.MX.sym("A", moments, products) for _ in sets]
     searched, *scaled = casadi.vertsplit(z, [0, *range(count, z.shape[0] + 1, products)])
     theta = casadi.DM(offset) + CasADi.constant(embedding) @ searched
-    variables = [block / float(scale) for block, scale in zip(scaled, block_scale, strict=True)]
-    blocks, errors = market_constraints(CasADi, problem, market, theta, variables, ceiling)
-    contribution = sum(loading @ errors[each.residual] for loading, each in zip(loadings, problem.moments, strict=True))
+    blocks, errors = market_constraints(CasADi, problem, market, theta, scaled, block_scale, ceiling)
+    contribution = sum(loading @ errors[each.residual] for loading, each in zip(loadings, sets, strict=True))
     outputs = casadi.vertcat(*blocks, -contribution)
     multipliers = casadi.MX.sym("lambda", outputs.shape[0])
-    inputs = [z, ceiling, *market.products.arrays(), market.weights, market.draws, *loadings]
+    inputs = [z, ceiling, *market.products.arrays(), market.weights, market.draws, market.income, *loadings]
     hessian = casadi.hessian(casadi.dot(multipliers, outputs), z)[0]
     return MarketFunctions(
         casadi.Function("values", inputs, [casadi.densify(outputs)]),

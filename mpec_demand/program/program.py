@@ -1,4 +1,4 @@
-"""What both forms share: the variables x = (θ, δ, η, g), their scales and bounds, and the objective |g|²."""
+"""What both forms share: the variables x = (θ, δ, η, ν, g), their scales and bounds, and the objective |g|²."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels.markets import Markets, Point
-from .criterion import Criterion, errors_at, mean_moments
+from .criterion import Criterion, conditions_at, errors_at, mean_moments
 from .damping import Damping
 from .expansion import Expansion
 
@@ -34,13 +34,15 @@ class Program(ABC):
     def __init__(self, markets: Markets, criterion: Criterion, start: Point, damped: bool = False) -> None:
         problem, searched = criterion.problem, criterion.searched
         self.markets, self.criterion, self.problem, self.held = markets, criterion, problem, start.theta
-        rows, blocks = start.variables.shape
+        rows, self.solved = start.variables.shape
+        blocks = self.solved + len(problem.structure.chosen)
         self.theta = slice(0, len(searched))
         self.variables = slice(self.theta.stop, self.theta.stop + blocks * rows)
         self.g = slice(self.variables.stop, self.variables.stop + len(criterion.transform))
         self.size, self.equations = self.g.stop, self.g.stop - self.theta.stop
         self.theta_scale = problem.parameters.scale[searched]
-        self.block_scale = np.array([1.0, 1 / problem.price_scale][:blocks])
+        revenue = float(np.sqrt(np.mean(problem.shares**2))) * problem.price_scale
+        self.block_scale = np.array([1.0, 1 / problem.price_scale, *[1 / revenue] * blocks][:blocks])
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self.lower[self.theta] = problem.parameters.lower[searched] * self.theta_scale
         self.upper[self.theta] = problem.parameters.upper[searched] * self.theta_scale
@@ -55,12 +57,14 @@ class Program(ABC):
     def pack(self, point: Point) -> Array:
         g = self.criterion.transform @ mean_moments(self.problem, errors_at(self.problem, point))
         theta = point.theta[self.criterion.searched] * self.theta_scale
-        return np.concatenate([theta, (point.variables * self.block_scale).T.ravel(), g[:, 0]])
+        variables = np.hstack([point.variables, *conditions_at(self.problem, point)])
+        return np.concatenate([theta, (variables * self.block_scale).T.ravel(), g[:, 0]])
 
     def unpack(self, x: Array) -> Point:
         theta = self.held.copy()
         theta[self.criterion.searched] = x[self.theta] / self.theta_scale
-        return Point(theta, x[self.variables].reshape(len(self.block_scale), -1).T / self.block_scale)
+        variables = x[self.variables].reshape(len(self.block_scale), -1).T / self.block_scale
+        return Point(theta, variables[:, : self.solved])
 
     def expansion(self, x: Array) -> Expansion:
         """IPOPT asks for the constraints, the Jacobian and the Hessian at one point in turn."""

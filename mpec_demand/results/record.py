@@ -15,7 +15,7 @@ from ..estimation.verdict import Convergence
 from ..kernels.markets import Markets
 from ..model.model import Model
 from ..problem.problem import Problem
-from ..program.criterion import errors_at
+from ..program.criterion import conditions_at, errors_at
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Record:
     counts: dict[str, int]
     """Of markets, products, agents and moments."""
     convergence: Convergence
-    j_test: HypothesisTest | None
+    tests: dict[str, HypothesisTest]
     warnings: list[str]
     parameters: pd.DataFrame
     """By name: estimate, lower and upper. A fixed parameter has equal bounds."""
@@ -59,7 +59,7 @@ def make_record(model: Model, markets: Markets, fit: Fit, progress: Progress, fo
             "moments": problem.moment_count,
         },
         convergence=fit.convergence,
-        j_test=fit.j_test,
+        tests=fit.tests,
         warnings=[*problem.notes, *fit.notes, *parameter_cautions(fit, optimised), *cautions],
         parameters=pd.DataFrame(
             {"estimate": fit.point.theta, "lower": parameters.lower, "upper": parameters.upper}, index=parameters.names
@@ -75,7 +75,7 @@ def identifier_columns(problem: Problem) -> dict[str, pd.Series]:
     """The market, product and firm columns that the data have, under the user's names."""
     table, columns = problem.table, problem.spec.columns
     names = [table.find(name) for name in (columns.market, columns.product, columns.firm)]
-    names += [table.find(columns.cluster)] if problem.clusters is not None else []
+    names += [table.find(columns.cluster)] if problem.spec.gmm.covariance == "clustered" else []
     return {name: table.identifiers(name) for name in names if name is not None}
 
 
@@ -86,6 +86,8 @@ def _product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str
         columns["price"] = price
     columns |= {"share": problem.shares, "delta": point.delta[:, 0]}
     columns |= {name: values[:, 0] for name, values in errors_at(problem, point).items()}
+    for name, nu in zip(problem.structure.chosen, conditions_at(problem, point), strict=True):
+        columns[f"foc[{name}]"] = nu[:, 0]
     columns["own_elasticity"] = np.full(len(problem), np.nan)
     cautions = []
     if problem.priced:

@@ -57,7 +57,12 @@ class Result:
     @property
     def j_test(self) -> HypothesisTest | None:
         """Hansen's test of the overidentifying restrictions, if there are any."""
-        return self._record.j_test
+        return self._record.tests.get("hansen")
+
+    @property
+    def tests(self) -> dict[str, HypothesisTest]:
+        """Every specification test that applies, by name. Each carries its null hypothesis."""
+        return dict(self._record.tests)
 
     @property
     def products(self) -> pd.DataFrame:

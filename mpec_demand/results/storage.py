@@ -106,7 +106,7 @@ def _document(record: Record, archive: str) -> dict[str, Any]:
         "counts": record.counts,
         "parameters": parameters,
         "convergence": asdict(record.convergence),
-        "j_test": record.j_test and {**asdict(record.j_test), "p_value": record.j_test.p_value},
+        "tests": {name: {**asdict(test), "p_value": test.p_value} for name, test in record.tests.items()},
         "warnings": record.warnings,
         "model": record.model.to_dict(),
         "covariance": record.covariance,
@@ -123,13 +123,12 @@ def _record(document: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Record
     parameters = pd.DataFrame(
         list(document["parameters"].values()), list(document["parameters"]), ["estimate", "lower", "upper"], dtype=float
     )
-    test = document["j_test"]
     return Record(
         model=Model(**document["model"]),
         **{key: document[key] for key in ("optimised", "method", "form", "seconds", "steps", "counts", "warnings")},
         objective=number(document["objective"]),
         convergence=Convergence(**{key: number(value) for key, value in document["convergence"].items()}),
-        j_test=test and HypothesisTest(test["null"], number(test["statistic"]), test["df"]),
+        tests={k: HypothesisTest(t["null"], number(t["statistic"]), t["df"]) for k, t in document["tests"].items()},
         parameters=parameters.fillna({"lower": -np.inf, "upper": np.inf}),
         covariance=np.array(document["covariance"], dtype=float).reshape(len(parameters), len(parameters)),
         history=pd.DataFrame(document["history"], dtype=float).astype({"step": int}),

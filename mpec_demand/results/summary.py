@@ -6,6 +6,7 @@ from ..model.model import specification_of
 from .record import Record
 from .text import number, paragraph, text_table
 
+TEST_NAMES = {"hansen": "Hansen's J", "added_moments": "Added moments"}
 PARAMETER_HEADER = ["parameter", "estimate", "std. error", "t", ""]
 
 
@@ -36,8 +37,13 @@ def facts(record: Record) -> list[tuple[str, str]]:
         ("Objective", number(record.objective, 9) or "undefined"),
         ("Errors", f"log shares {checks.share_error:.1e}{pricing}, reduced gradient {checks.reduced_gradient:.1e}"),
     ]
-    if (test := record.j_test) is not None:
-        lines.append(("Hansen's J", f"{test.statistic:.5g} on {test.df} degrees of freedom, p = {test.p_value:.3g}"))
+    for name, test in record.tests.items():
+        lines.append(
+            (
+                TEST_NAMES.get(name, name),
+                f"{test.statistic:.5g} on {test.df} degrees of freedom, p = {test.p_value:.3g}",
+            )
+        )
     for name, column in (("Own elasticity", "own_elasticity"), ("Markup", "markup")):
         if column in record.products and np.isfinite(values := record.products[column]).all():
             lines.append((name, f"mean {values.mean():.6g}, median {values.median():.6g}"))

@@ -43,7 +43,8 @@ def run(model: Model, products: Any, agents: Any, live: bool | None, optimise: b
     try:
         with single_threaded():
             problem = build_problem(spec, products, agents)
-            check_identification(problem, optimise)
+            if optimise:
+                check_identification(problem)
             with Markets(problem) as markets:
                 fit = fit_gmm(markets, progress, optimise)
                 form = choose_form(problem) if optimise else "condensed"

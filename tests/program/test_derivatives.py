@@ -5,16 +5,19 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from mpec_demand.estimation.inference import first_root
-from mpec_demand.estimation.starts import starting_point
+from mpec_demand.estimation.gmm import Stages
+from mpec_demand.estimation.progress import Progress
+from mpec_demand.estimation.search import examine
 from mpec_demand.kernels.markets import Markets
 from mpec_demand.program.condensed import CondensedProgram
 from mpec_demand.program.criterion import Criterion
 from mpec_demand.program.full import FullProgram
-from tests.economies import demand_model, economy, problem_of, supply_model
+from tests.economies import chosen_model, demand_model, economy, problem_of, supply_model
 
 MODELS = {
-    "demand": demand_model(demand__correlated=True, demand__pi={"x": {"income": 0.2}, "1": {"income": -0.3}}),
+    "demand": demand_model(
+        demand__cholesky={"y": {"x": 0.1}}, demand__pi={"x": {"income": 0.2}, "1": {"income": -0.3}}
+    ),
     "log costs": supply_model(),
     "linear costs, bounds": supply_model(supply__form="linear", supply__gamma={"w": {"lower": -5}}),
     "nonlinear price": supply_model(
@@ -24,6 +27,24 @@ MODELS = {
         demand__cholesky={"prices": {"x": 0.05}},
     ),
     "quality in costs": supply_model(supply__costs="1 + x + w + v + xi + I(xi ** 2) + arcsinh(xi):w"),
+    "nests": supply_model(demand__nests="nest", demand__rho_by_nest={"0": 0.2, "1": 0.5, "2": 0.3}),
+    "lognormal": supply_model(
+        demand__lognormal="x", demand__sigma__x=0.3, demand__pi__x={"1": -1}, supply__profit_weights=[[0, 1, 0.4]]
+    ),
+    "income": supply_model(demand__income="wealth", demand__alpha=2, demand__nests="nest", demand__rho=0.3),
+    "characteristics": chosen_model(),
+    "characteristics, profiled": chosen_model(
+        supply__costs="0 + log(x) + y + xi", characteristics__rescale=True, demand__sigma__prices=None, demand__pi={}
+    ),
+    "characteristics, general": chosen_model(
+        demand__linear="1 + prices + x + y + prices:y",
+        demand__beta={"prices": -3, "prices:y": 0.05},
+        demand__nests="nest",
+        demand__rho=0.3,
+        demand__income="wealth",
+        demand__alpha=1,
+        characteristics__moments=["costs"],
+    ),
 }
 SHAPES = {"more consumers": (12, 30), "more products": (24, 5)}
 
@@ -35,8 +56,14 @@ def programs(request):
     few = {"demand.instruments": "demand_instruments[0-5]"}
     problem = problem_of(MODELS[model].override(few), products, agents)
     with Markets(problem) as markets:
-        point, criterion = starting_point(markets, 1e-13, False), Criterion(problem, first_root(problem))
-        yield FullProgram(markets, criterion, point), CondensedProgram(markets, criterion, point)
+        criterion, point = Stages(markets, Progress(problem.spec.solver), optimise=False).first()
+        criterion = Criterion(criterion.problem, criterion.root)
+        point = criterion.with_best_linear(point)
+        yield (
+            FullProgram(markets, criterion, point),
+            CondensedProgram(markets, criterion.explicit, point),
+            CondensedProgram(markets, criterion, point),
+        )
 
 
 def dense(pattern, values):
@@ -62,7 +89,12 @@ def assert_close(actual, expected, tolerance):
 
 
 def infeasible(program):
-    return program.start + 0.01 * np.random.default_rng(0).normal(size=program.size)
+    x = program.start + 0.01 * np.random.default_rng(0).normal(size=program.size)
+    if any(program.problem.structure.rescaling):
+        # Rescaled moments multiply ν by θ, and the condensed form uses the ν that the markets imply.
+        nu = slice(program.theta.stop + 2 * len(program.problem), program.g.start)
+        x[nu] -= program.constraints(x)[nu.start - program.theta.stop : nu.stop - program.theta.stop]
+    return x
 
 
 def test_full_form_matches_finite_differences(programs):
@@ -78,7 +110,7 @@ def test_full_form_matches_finite_differences(programs):
 
 
 def test_condensed_form_is_the_full_one_times_the_inverse_jacobian(programs):
-    full, condensed = programs
+    full, condensed, _ = programs
     x = infeasible(full)
     whole = jacobian(full, x)
     square = whole[:, full.theta.stop :]
@@ -87,7 +119,7 @@ def test_condensed_form_is_the_full_one_times_the_inverse_jacobian(programs):
 
 
 def test_condensed_hessian_is_exact_on_the_null_space(programs):
-    full, condensed = programs
+    full, condensed, _ = programs
     x, multipliers = infeasible(full), np.random.default_rng(2).normal(size=full.equations)
     whole, count = jacobian(full, x), full.theta.stop
     null = np.vstack([np.eye(count), -np.linalg.solve(whole[:, count:], whole[:, :count])])
@@ -96,8 +128,19 @@ def test_condensed_hessian_is_exact_on_the_null_space(programs):
 
 
 def test_condensed_jacobian_is_exact_at_feasible_points(programs):
-    condensed = programs[1]
+    condensed = programs[2]
     directions = np.random.default_rng(3).normal(size=(condensed.size, 4))
     assert np.abs(condensed.constraints(condensed.start)).max() < 1e-9
     expected = differences(condensed.constraints, condensed.start, directions)
     assert_close(jacobian(condensed, condensed.start) @ directions, expected, 1e-6)
+
+
+def test_curvature_with_concentrated_parameters_matches_finite_differences(programs):
+    program = programs[2]
+    markets, criterion = program.markets, program.criterion
+    centre = examine(markets, criterion, program.unpack(program.start))
+
+    def gradient(scaled):
+        return examine(markets, criterion, centre.expansion.predict((scaled - centre.theta) / centre.scale)).gradient
+
+    assert_close(centre.hessian, differences(gradient, centre.theta, np.eye(len(centre.theta)), 1e-5), 1e-6)

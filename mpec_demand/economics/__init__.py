@@ -1,0 +1,1 @@
+"""What an estimated model implies: equilibria, substitution, welfare and counterfactuals."""

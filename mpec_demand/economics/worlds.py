@@ -1,0 +1,79 @@
+"""The estimated model in other circumstances: a `World` is a problem with the point at which its equations hold."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.table import Table
+from ..kernels.batches import Batch, assemble
+from ..kernels.markets import Markets, Point
+from ..problem.build import with_products
+from ..problem.problem import Problem
+from ..program.criterion import Criterion
+from ..program.expansion import Expansion
+from .equilibrium import Supply, solve_prices
+
+
+@dataclass(frozen=True)
+class World:
+    problem: Problem
+    point: Point
+
+    @property
+    def xi(self) -> Array:
+        """Absorbed effects included."""
+        return self.point.delta - self.problem.data.linear @ self.point.theta[self.problem.structure.beta, None]
+
+    @property
+    def costs(self) -> Array:
+        return self.problem.data.price - self.point.variables[:, 1:2]
+
+    def with_table(self, table: Table, xi: Array | None = None, costs: Array | None = None) -> "World":
+        """The same rows with other characteristics or prices. Shares are stale until `settled`."""
+        problem = with_products(self.problem, table, self.problem.shares)
+        delta = (self.xi if xi is None else xi) + problem.data.linear @ self.point.theta[problem.structure.beta, None]
+        markups = [] if self.point.markup is None else [problem.data.price - (self.costs if costs is None else costs)]
+        return World(problem, Point(self.point.theta, np.hstack([delta, *markups])))
+
+    def with_prices(self, price: Array) -> "World":
+        return self.with_table(self.problem.table.changed({str(self.problem.price_column): price[:, 0]}))
+
+    def with_shares(self, shares: Array) -> "World":
+        data = replace(self.problem.data, log_share=np.log(np.maximum(shares, 1e-300)))
+        return World(replace(self.problem, shares=shares[:, 0], data=data), self.point)
+
+    def settled(self) -> "World":
+        """With the shares that the model predicts, and the markups that these prices would be optimal at."""
+        with Markets(self.problem) as markets:
+
+            def task(batch: Batch) -> Array:
+                kernel = markets.kernel(batch, self.point.theta)
+                return kernel.shares(batch.take(self.point.delta)).shares
+
+            world = self.with_shares(assemble(markets.batches, markets.each(task, markets.batches)))
+            markets.use(world.problem)
+            return World(world.problem, markets.solve(self.point.theta, self.point.delta, np.inf)[0])
+
+    def in_equilibrium(self, start: Array | None = None) -> tuple["World", Array]:
+        """With Bertrand prices at these costs, and each row's market's error."""
+        supply = Supply(self.point.theta, self.point.delta, self.costs)
+        with Markets(self.problem) as markets:
+            price, shares, errors = solve_prices(markets, supply, self.problem.data.price if start is None else start)
+        return self.with_prices(price).with_shares(shares), errors[:, 0]
+
+    def derivatives(self) -> dict[str, Array]:
+        """Each error's derivative in every parameter (N × parameters), with prices and shares held. Fixed ones get 0."""
+        count = len(self.point.theta)
+        problem = replace(
+            self.problem,
+            moments=[],
+            structure=replace(self.problem.structure, rescaling=[[] for _ in self.problem.choices]),
+        )
+        criterion = Criterion(problem, np.zeros((0, 0)), held=np.ones(count, dtype=bool))
+        with Markets(problem) as markets:
+            residuals = Expansion(markets, criterion, self.point, keep=False).residuals
+        found = {name: np.zeros((len(problem), count)) for name in residuals}
+        for name, jet in residuals.items():
+            found[name][:, criterion.searched] = jet.tangent[:-1, :, 0].T
+        return found

@@ -1,0 +1,62 @@
+"""Solutions that make the conditions for characteristics vanish without saying anything about the economy."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import listing
+from ..kernels.markets import Point
+from ..problem.design import XI, matrix
+from ..problem.problem import Problem
+
+LEAST_MARKUP = 0.005
+"""A median markup below this share of price means that price sensitivity has run away."""
+LEAST_UTILITY = 0.02
+"""A taste has collapsed when a standard deviation of its characteristic moves utility by less than this."""
+
+
+def degeneracy(problem: Problem, point: Point, covariance: Array | None) -> str | None:
+    """What is degenerate about a point of a model with chosen characteristics, if anything is."""
+    structure, parameters, terms, theta = problem.structure, problem.parameters, problem.terms, point.theta
+    on_price = np.zeros(len(theta), dtype=bool)
+    on_price[structure.beta] = problem.data.linear_slope.any(axis=0)
+    on_price[structure.taste] = problem.priced_random[structure.taste_terms]
+    on_price[structure.alpha] = True
+    on_price &= parameters.free & np.array([not name.startswith("sigma") for name in parameters.names])
+    gap = np.minimum(theta - parameters.lower, parameters.upper - theta) * parameters.scale
+    if (bound := on_price & (gap < 1e-4)).any():
+        return f"the price coefficient {listing(parameters.named(bound))} is on its bound"
+    if on_price.any() and np.median(np.abs(point.variables[:, 1] / problem.data.price[:, 0])) < LEAST_MARKUP:
+        return (
+            f"the price coefficient {listing(parameters.named(on_price))} is running to infinity, and markups to zero"
+        )
+
+    mass = np.abs(problem.agents.weights)
+    spread = np.abs(theta[structure.taste]) * np.sqrt(mass @ problem.draws**2 / mass.sum())
+    collapsed = np.zeros(len(theta), dtype=bool)
+    for choice in problem.choices:
+        if choice.column == XI:
+            continue
+        own, size = np.zeros(len(theta), dtype=bool), np.zeros(len(theta))
+        own[structure.beta] = [choice.affects(term) for term in terms.linear]
+        own[structure.taste] = [choice.affects(terms.random[index]) for index in structure.taste_terms]
+        linear, random = (
+            np.abs(matrix([*map(choice.moves, each)], problem.table)).mean(axis=0)
+            for each in (terms.linear, terms.random)
+        )
+        size[structure.beta] = np.abs(theta[structure.beta]) * linear
+        size[structure.taste] = spread * random[structure.taste_terms]
+        lognormal = any(choice.affects(terms.random[index]) for index in structure.lognormal)
+        if size.max() * problem.table.numbers(choice.column).std() < LEAST_UTILITY and not lognormal:
+            own[structure.gamma] = [choice.affects(term) for term in terms.costs]
+            collapsed |= own & parameters.free
+    if collapsed.any():
+        return f"{listing(parameters.named(collapsed), 12)} have collapsed towards zero, where their conditions vanish"
+    if covariance is not None and (lost := np.isnan(np.diag(covariance))).any():
+        return f"the moments' Jacobian lacks full rank, in {listing(parameters.named(lost))}"
+    return None
+
+
+REMEDY = (
+    'Add cost moments (characteristics.moments = ["costs"]), set characteristics.rescale = true, fix a parameter, or '
+    "try other starts"
+)

@@ -1,0 +1,113 @@
+"""A model's functional form: its terms and their derivatives, its structure, and the list of its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.table import Groups, Table
+from ..errors import InputError
+from ..model.expression import ONE, ZERO
+from ..model.schema import Parameter, Specification
+from .chosen import Choice, read_choices, rescaling
+from .costs import cost_terms, observed_part, separate_quality
+from .design import XI, Term, formula_terms, matrix
+from .parameters import Entry, linear_parameters, locate, nest_parameters, taste_parameters
+from .problem import ProductData, Structure, Terms
+
+
+@dataclass(frozen=True)
+class Form:
+    terms: Terms
+    structure: Structure
+    entries: list[Entry]
+    choices: list[Choice]
+
+
+def build_form(
+    spec: Specification, table: Table, agents: Table, price: str | None, nests: Groups | None, notes: list[str]
+) -> Form:
+    demand, supply = spec.demand, spec.supply
+    linear = formula_terms(demand.linear, table, "demand.linear", bool(demand.absorb))
+    linear = _without_absorbed_constant(linear, demand.absorb, "demand", notes)
+    costs = cost_terms(spec, table, price, notes)
+    costs = _without_absorbed_constant(costs, supply.absorb if supply else (), "supply", notes)
+    random, tastes = taste_parameters(demand, table, agents)
+    groups: list[Sequence[Entry]] = [
+        linear_parameters("beta", linear, demand.beta, table, "demand.beta", None),
+        tastes,
+        [] if demand.income is None else [Entry("alpha", demand.alpha or Parameter())],
+        nest_parameters(demand, nests, linear_model=not (random or supply or demand.income)),
+        linear_parameters("gamma", costs, supply.gamma if supply else {}, table, "supply.gamma", XI),
+    ]
+    ends = np.cumsum([0, *map(len, groups)]).tolist()
+    beta, taste, alpha, rho, gamma = map(slice, ends, ends[1:])
+    entries = [entry for group in groups for entry in group]
+
+    choices = read_choices(spec, table, price, linear, random, costs)
+    inputs: list[Term] = []
+    columns = {"linear": linear, "random": random, "costs": observed_part(costs), "cost_inputs": inputs}
+    for name, terms in (("linear", linear), ("random", random)):
+        slopes = columns[f"{name}_slope"] = [term.derivative(price) for term in terms]
+        columns[f"{name}_bend"] = [term.derivative(price) for term in slopes]
+        columns[f"{name}_moves"] = [choice.moves(term, name == "random") for choice in choices for term in terms]
+        columns[f"{name}_slope_moves"] = [choice.moves(term) for choice in choices for term in slopes]
+    cost_moves = [[choice.moves(term) for term in costs] for choice in choices]
+    columns["cost_moves"] = [term for terms in cost_moves for term in observed_part(terms)]
+    with_quality = [
+        {at: separate_quality(term, inputs, check=terms is costs) for at, term in enumerate(terms) if term.uses([XI])}
+        for terms in (costs, *cost_moves)
+    ]
+    structure = Structure(
+        beta=beta,
+        taste=taste,
+        alpha=alpha,
+        rho=rho,
+        gamma=gamma,
+        taste_terms=np.array([each.term for each in tastes], dtype=int),
+        supply=supply is not None,
+        log_costs=supply is not None and supply.form == "log",
+        quality_costs=with_quality[0],
+        lognormal=tuple(sorted({locate(key, random, table, "demand.lognormal") for key in demand.lognormal})),
+        chosen=tuple(choice.name for choice in choices),
+        quality_moves=with_quality[1:],
+        slope_moves=any(t.expression != ZERO for t in columns["linear_slope_moves"] + columns["random_slope_moves"]),
+        rescaling=rescaling(spec, choices, entries, [*linear, *(random[each.term] for each in tastes)], price),
+    )
+    return Form(Terms(linear, random, costs, [each.consumer for each in tastes], columns), structure, entries, choices)
+
+
+def product_data(
+    terms: Terms, table: Table, price: str | None, shares: Array, rho: Array, bends: bool = True
+) -> ProductData:
+    found = {name: matrix([] if "bend" in name and not bends else own, table) for name, own in terms.columns.items()}
+    prices = np.zeros(len(table)) if price is None else table.numbers(price)
+    return ProductData(log_share=np.log(shares)[:, None], price=prices[:, None], rho=rho, **found)
+
+
+def rho_columns(structure: Structure, nests: Groups | None, rows: int) -> Array:
+    count = structure.rho.stop - structure.rho.start
+    return np.ones((rows, count)) if nests is None or count < 2 else 1.0 * np.equal.outer(nests.codes, range(count))
+
+
+def check_prices(table: Table, price: str | None, data: ProductData, structure: Structure) -> None:
+    flat = ~(data.linear_slope.any(axis=1) | data.random_slope.any(axis=1) | structure.income_effect)
+    if flat.any():
+        where = "" if flat.all() else f" in {table.rows(flat)}"
+        raise InputError(
+            f"A supply side needs demand to depend on '{price}', and it does not{where}. Use that column in "
+            f"demand.linear, sigma or pi. For a function of price, write it in the formula, as in log({price})."
+        )
+    if structure.log_costs and (free := data.price[:, 0] <= 0).any():
+        raise InputError(
+            f"Log costs need positive prices, and '{price}' is not in {table.rows(free)} of {table.source}. "
+            'Correct those rows, or set supply.form = "linear".'
+        )
+
+
+def _without_absorbed_constant(terms: list[Term], absorb: Sequence[str], side: str, notes: list[str]) -> list[Term]:
+    kept = [term for term in terms if not (absorb and term.expression == ONE)]
+    if len(kept) < len(terms):
+        notes.append(f'The constant of the {side} formula is absorbed by {side}.absorb. Write "0 + ..." to say so.')
+    return kept

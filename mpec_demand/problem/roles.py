@@ -1,0 +1,71 @@
+"""Each parameter's scale, and how it enters the program."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, counted
+from ..model.expression import ZERO
+from ..model.schema import Specification
+from .agents import Agents
+from .design import XI
+from .form import Form
+from .parameters import starts_and_bounds
+from .problem import MomentSet, Parameters, ProductData
+
+
+def in_conditions(form: Form) -> Array:
+    """Which β and γ multiply a term that some chosen characteristic moves."""
+    structure, terms = form.structure, form.terms
+    found = np.zeros(len(form.entries), dtype=bool)
+    for where, own in ((structure.beta, terms.linear), (structure.gamma, terms.costs)):
+        found[where] = [any(choice.affects(term) for choice in form.choices) for term in own]
+    return found
+
+
+def build_parameters(
+    spec: Specification,
+    form: Form,
+    data: ProductData,
+    agents: Agents,
+    draws: Array,
+    income: Array,
+    sets: list[MomentSet],
+) -> Parameters:
+    structure, names = form.structure, [entry.name for entry in form.entries]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"The model gives the {counted('parameter', repeated)} twice. Remove one of each.")
+
+    in_markets, additive, affine = np.zeros((3, len(names)), dtype=bool)
+    in_markets[structure.taste.start : structure.gamma.start] = True
+    sloped = [term.expression != ZERO for term in form.terms.columns["linear_slope"]]
+    in_markets[structure.beta] = structure.supply & np.array(sloped, dtype=bool)
+    # ξ in costs makes β and γ multiply each other, in ω always and in ν if a cost derivative keeps ξ.
+    cost_moments = any(each.residual == "omega" for each in sets) or not structure.chosen
+    cost_moments |= spec.characteristics is not None and "costs" in spec.characteristics.moments
+    affine[structure.beta] = not (any(structure.quality_moves) or (structure.quality_costs and cost_moments))
+    affine[structure.gamma] = True
+    affine &= ~in_markets
+    additive[structure.beta] = affine[structure.beta]
+    additive[structure.gamma] = [not term.uses([XI]) for term in form.terms.costs]
+    additive &= ~in_conditions(form)
+    scale = _scales(form, data, agents, draws, income)
+    return Parameters(names, *starts_and_bounds(form.entries), scale, in_markets, additive, affine)
+
+
+def _scales(form: Form, data: ProductData, agents: Agents, draws: Array, income: Array) -> Array:
+    def size(columns: Array) -> Array:
+        return np.sqrt(np.einsum("nk,nk->k", columns, columns) / len(columns))
+
+    structure, scale = form.structure, np.ones(len(form.entries))
+    mass, price = np.abs(agents.weights), float(np.abs(data.price).mean()) or 1.0
+    term_size = size(data.random)
+    term_size[list(structure.lognormal)] = 1
+    scale[structure.beta] = size(data.linear)
+    scale[structure.taste] = term_size[structure.taste_terms] * np.sqrt(mass @ draws**2 / mass.sum())
+    if structure.income_effect:
+        scale[structure.alpha] = price / np.median(income[income > data.price.min()])
+    scale[structure.rho] = 3
+    scale[structure.gamma] = np.where(data.costs.any(axis=0), size(data.costs), 1) / (
+        1 if structure.log_costs else price
+    )
+    return np.where(scale > 0, scale, 1.0)
