@@ -29,12 +29,17 @@ class World:
     def costs(self) -> Array:
         return self.problem.data.price - self.point.variables[:, 1:2]
 
-    def with_table(self, table: Table, xi: Array | None = None, costs: Array | None = None) -> "World":
-        """The same rows with other characteristics or prices. Shares are stale until `settled`."""
+    def with_table(self, table: Table, xi: Array | None = None) -> "World":
+        """The same rows and costs with other characteristics or prices. The shares are stale."""
         problem = with_products(self.problem, table, self.problem.shares)
         delta = (self.xi if xi is None else xi) + problem.data.linear @ self.point.theta[problem.structure.beta, None]
-        markups = [] if self.point.markup is None else [problem.data.price - (self.costs if costs is None else costs)]
-        return World(problem, Point(self.point.theta, np.hstack([delta, *markups])))
+        world = World(problem, Point(self.point.theta, delta))
+        return world if self.point.markup is None else world.with_costs(self.costs)
+
+    def with_costs(self, costs: Array) -> "World":
+        return World(
+            self.problem, Point(self.point.theta, np.hstack([self.point.delta, self.problem.data.price - costs]))
+        )
 
     def with_prices(self, price: Array) -> "World":
         return self.with_table(self.problem.table.changed({str(self.problem.price_column): price[:, 0]}))
@@ -43,17 +48,19 @@ class World:
         data = replace(self.problem.data, log_share=np.log(np.maximum(shares, 1e-300)))
         return World(replace(self.problem, shares=shares[:, 0], data=data), self.point)
 
-    def settled(self) -> "World":
-        """With the shares that the model predicts, and the markups that these prices would be optimal at."""
+    def with_predicted_shares(self) -> "World":
         with Markets(self.problem) as markets:
 
             def task(batch: Batch) -> Array:
-                kernel = markets.kernel(batch, self.point.theta)
-                return kernel.shares(batch.take(self.point.delta)).shares
+                return markets.kernel(batch, self.point.theta).shares(batch.take(self.point.delta)).shares
 
-            world = self.with_shares(assemble(markets.batches, markets.each(task, markets.batches)))
-            markets.use(world.problem)
-            return World(world.problem, markets.solve(self.point.theta, self.point.delta, np.inf)[0])
+            return self.with_shares(assemble(markets.batches, markets.each(task, markets.batches)))
+
+    def settled(self) -> "World":
+        """With the shares that the model predicts, and the markups at which these prices would be optimal."""
+        problem = self.with_predicted_shares().problem
+        with Markets(problem) as markets:
+            return World(problem, markets.solve(self.point.theta, self.point.delta, np.inf)[0])
 
     def in_equilibrium(self, start: Array | None = None) -> tuple["World", Array]:
         """With Bertrand prices at these costs, and each row's market's error."""

@@ -14,6 +14,7 @@ from .verdict import Examination
 EXACT = 1e-13
 """The error in log shares at which a point is examined."""
 MOST_RUNS = 8
+MOST_CAUTION = 3
 POLISH_RADIUS = 1e-3
 
 
@@ -26,16 +27,21 @@ def examine(markets: Markets, criterion: Criterion, point: Point) -> Examination
 def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Progress) -> Examination:
     """A verified minimum if one is found, and otherwise the best point seen."""
     best: Examination | None = None
+    caution = 0
     for _ in range(MOST_RUNS if len(criterion.searched) else 0):
         before = best.value if best else np.inf
-        for candidate in run_mpec(markets, criterion, start, progress):
+        for candidate in run_mpec(markets, criterion, start, progress, caution):
             found = _polished(markets, examine(markets, criterion, candidate))
             if found.converged:
                 return found
             if best is None or found.value < best.value:
                 best = found
-        if best is None or progress.limit or _run_away(best) or not best.value < before * (1 - 1e-9):
+        if best is None or progress.limit or _run_away(best):
             break
+        stalled = not best.value < before * (1 - 1e-9)
+        if stalled and (caution == MOST_CAUTION or (best.stationary if best.feasible else True)):
+            break
+        caution = min(caution + 1, MOST_CAUTION)
         start = best.point
         if best.stationary and best.downhill is not None:
             # A start of σ = 0 is a saddle. Step off it, away from any bound.

@@ -58,13 +58,18 @@ def lagged_outlooks(world: World, previous: Array, notes: list[str]) -> Iterator
 
 
 def predicted_outlook(world: World) -> Outlook:
-    """The data at the prices that characteristics and cost shifters predict, with the shares that go with them."""
+    """The data at the prices that characteristics and cost shifters predict, with the shares that go with them.
+
+    ξ is predicted too. Away from the true θ, the recovered ξ moves with the realised price, and so with the very
+    shock that the instruments must not contain.
+    """
     problem, rows = world.problem, np.arange(len(world.problem))
     if (problem.data.price <= 0).any():
         raise InputError("characteristics.predicted_prices fits log prices, and some prices are not positive.")
     basis = price_basis(problem)
-    fitted = basis @ np.linalg.lstsq(basis, np.log(problem.data.price))[0]
-    return Outlook(world.with_prices(np.exp(fitted)).settled(), rows, rows)
+    fitted = basis @ np.linalg.lstsq(basis, np.hstack([np.log(problem.data.price), world.xi]))[0]
+    table = problem.table.changed({str(problem.price_column): np.exp(fitted[:, 0])})
+    return Outlook(world.with_table(table, fitted[:, 1:]).settled(), rows, rows)
 
 
 def price_basis(problem: Problem) -> Array:

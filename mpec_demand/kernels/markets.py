@@ -64,6 +64,7 @@ class Markets:
         cells = int(problem.markets.sizes @ problem.agents.sizes)
         self.threads = problem.spec.solver.threads or (min(usable_cores(), 8) if cells > THREADED_CELLS else 1)
         self.use(problem)
+        self.cache: dict[Any, Any] = {}
         self._pool: ThreadPoolExecutor | None = None
         self._exit = ExitStack()
 
@@ -76,6 +77,9 @@ class Markets:
         self.batches = make_batches(problem, self.threads, BATCH_CELLS // 4 if with_jets else BATCH_CELLS)
 
     def __enter__(self) -> Self:
+        # Freeing one large block teaches glibc to reuse blocks up to that size. Otherwise it maps each temporary
+        # array afresh, and page faults take a third of the time.
+        np.empty(2**25 - 2**16, dtype=np.uint8)
         shared = len(self.batches) > 1
         self._exit.enter_context(blas().limit(limits=1 if shared else self.threads, user_api="blas"))
         if self.threads > 1:

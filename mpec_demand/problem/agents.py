@@ -158,7 +158,7 @@ def check_weights(agents: Agents, inside_shares: Array, notes: list[str]) -> Non
 def _read_weights(given: Table, spec: Specification, notes: list[str]) -> Array:
     name = spec.columns.weight
     if given.find(name) is None and "weight" not in spec.columns.model_fields_set:
-        notes.append(f"{given.source} has no column '{name}', so agents weigh equally. If wrong, set columns.weight.")
+        notes.append(f"There is no column '{name}' in {given.source}, so agents weigh equally (see columns.weight).")
         return np.ones(len(given))
     return given.numbers(given.require(name, "which columns.weight names"))
 
@@ -169,7 +169,7 @@ def _match_markets(given: Table, name: str, markets: Groups, notes: list[str]) -
         if lookalikes := given.matching("*market*"):
             raise InputError(f"{given.source} has no column '{name}'. If '{lookalikes[0]}' is the market, rename it.")
         require_memory(8 * len(given) * len(markets) * len(given.names), "Copying the agents", "Use fewer agents.")
-        notes.append(f"{given.source} has no column '{name}', so every market has the same agents.")
+        notes.append(f"There is no column '{name}' in {given.source}, so every market has the same agents.")
         return np.tile(np.arange(len(given)), len(markets)), np.repeat(np.arange(len(markets)), len(given))
     theirs = given.groups(column)
     position = pd.Index(markets.labels).get_indexer(theirs.labels)

@@ -22,8 +22,13 @@ from .roles import build_parameters, in_conditions
 from .shares import read_shares
 
 
-def build_problem(spec: Specification, products: Any = None, agents: Any = None) -> Problem:
-    """`products` and `agents`, if given, take the place of the files that the model names."""
+def build_problem(
+    spec: Specification, products: Any = None, agents: Any = None, for_estimation: bool = True
+) -> Problem:
+    """`products` and `agents`, if given, take the place of the files that the model names.
+
+    A problem that is not `for_estimation` has no moments, and its regressors are not checked.
+    """
     notes: list[str] = []
     table, given_agents = _read_tables(spec, products, agents, notes)
     columns, demand, supply = spec.columns, spec.demand, spec.supply
@@ -42,7 +47,14 @@ def build_problem(spec: Specification, products: Any = None, agents: Any = None)
 
     form = build_form(spec, table, consumers.table, price, nests, notes)
     terms, structure = form.terms, form.structure
-    data = product_data(terms, table, price, shares, rho_columns(structure, nests, len(table)), bool(structure.chosen))
+    data = product_data(
+        terms,
+        table,
+        price,
+        shares,
+        rho_columns(structure, nests, len(table)),
+        bool(structure.chosen) or not for_estimation,
+    )
     if supply:
         check_prices(table, price, data, structure)
     draws = matrix(terms.consumer, consumers.table)
@@ -50,14 +62,15 @@ def build_problem(spec: Specification, products: Any = None, agents: Any = None)
 
     absorbers = {"xi": build_absorber(demand.absorb, table, "demand.absorb")}
     absorbers["omega"] = build_absorber(supply.absorb if supply else (), table, "supply.absorb")
-    free = np.array([entry.setting.fixed is None for entry in form.entries], dtype=bool)
-    # A condition identifies a term's coefficient even where fixed effects absorb the term itself.
-    free &= ~in_conditions(form)
-    check_regressors(data.linear, terms.linear, free[structure.beta], absorbers["xi"], "demand")
-    observed = np.array([not term.uses([XI]) for term in terms.costs], dtype=bool)
-    check_regressors(data.costs, terms.costs, free[structure.gamma] & observed, absorbers["omega"], "supply")
     endogenous = endogenous_columns(spec, table, price, notes)
-    moments = listed_moments(spec, table, markets, terms, structure, endogenous, absorbers, free, notes)
+    moments = []
+    if for_estimation:
+        # A condition identifies a term's coefficient even where fixed effects absorb the term itself.
+        free = np.array([entry.setting.fixed is None for entry in form.entries], dtype=bool) & ~in_conditions(form)
+        check_regressors(data.linear, terms.linear, free[structure.beta], absorbers["xi"], "demand")
+        observed = np.array([not term.uses([XI]) for term in terms.costs], dtype=bool)
+        check_regressors(data.costs, terms.costs, free[structure.gamma] & observed, absorbers["omega"], "supply")
+        moments = listed_moments(spec, table, markets, terms, structure, endogenous, absorbers, free, notes)
     return Problem(
         spec=spec,
         table=table,

@@ -12,8 +12,8 @@ from .program import Pattern, Program
 
 
 class CondensedProgram(Program):
-    def __init__(self, markets: Markets, criterion: Criterion, start: Point, damped: bool = False) -> None:
-        super().__init__(markets, criterion, start, damped)
+    def __init__(self, markets: Markets, criterion: Criterion, start: Point, reach: float | None = None) -> None:
+        super().__init__(markets, criterion, start, reach)
         count, rows, moments = self.theta.stop, self.equations, self.g.stop - self.g.start
         self.jacobian_pattern = Pattern(
             (rows, self.size),

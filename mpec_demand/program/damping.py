@@ -14,8 +14,8 @@ FAR = 0.2
 
 
 class Damping:
-    def __init__(self, lower: Array, upper: Array) -> None:
-        self.lower, self.upper = lower, upper
+    def __init__(self, lower: Array, upper: Array, reach: float) -> None:
+        self.lower, self.upper, self.reach = lower, upper, reach
         self.radius = np.nan
         self._proposed: tuple[Array, Array, bool] | None = None
 
@@ -42,7 +42,7 @@ class Damping:
     def _update_radius(self, theta: Array) -> None:
         """Start at the size of θ, shrink when the line search cut the step short, and grow when the radius did."""
         if self._proposed is None:
-            self.radius = max(1.0, float(np.linalg.norm(theta)))
+            self.radius = self.reach * max(1.0, float(np.linalg.norm(theta)))
             return
         before, step, limited = self._proposed
         taken = float(np.linalg.norm(theta - before))

@@ -45,8 +45,8 @@ class _Stack:
 
 
 class FullProgram(Program):
-    def __init__(self, markets: Markets, criterion: Criterion, start: Point, damped: bool = False) -> None:
-        super().__init__(markets, criterion.explicit, start, damped)
+    def __init__(self, markets: Markets, criterion: Criterion, start: Point, reach: float | None = None) -> None:
+        super().__init__(markets, criterion.explicit, start, reach)
         self._stacks = self._build_stacks()
         g = np.arange(self.g.start, self.g.stop)
         jacobian = [_place(stack.single.jacobian, stack.rows, stack.columns) for stack in self._stacks]
@@ -90,17 +90,27 @@ class FullProgram(Program):
     def _build_stacks(self) -> list[_Stack]:
         problem, criterion = self.problem, self.criterion
         embedding = np.equal.outer(np.arange(len(self.held)), criterion.searched) / self.theta_scale
-        theta_map = np.where(embedding.any(axis=1), 0.0, self.held), embedding
+        offset, moments = np.where(embedding.any(axis=1), 0.0, self.held), len(criterion.transform)
+        key = embedding.tobytes(), self.block_scale.tobytes(), moments, tuple(each.residual for each in problem.moments)
         loadings = [each.instruments @ criterion.transform[:, each.slots].T / len(problem) for each in problem.moments]
         work, stacks = market_work(problem), []
         for members in market_shapes(problem):
-            first = market_batch(problem, members[:1])
-            single = build_functions(first, theta_map, self.block_scale, len(criterion.transform), problem.moments)
+            # Differentiating takes longer than an iteration, so later steps and restarts reuse the functions.
+            if (key, members[0][0]) not in self.markets.cache:
+                first = market_batch(problem, members[:1])
+                self.markets.cache[key, members[0][0]] = build_functions(
+                    first, embedding, self.block_scale, moments, problem.moments
+                )
+            single = self.markets.cache[key, members[0][0]]
             pieces = int(np.clip(work[members[0][0]] * len(members) / STACK_WORK + 1, 1, len(members)))
             for piece in np.array_split(np.arange(len(members)), pieces):
                 batch = market_batch(problem, [members[index] for index in piece])
                 data = [*(values.mT for values in batch.products.arrays()), batch.weights, batch.draws.mT]
-                data += [batch.market.income, *[batch.take(loading) for loading in loadings]]
+                data += [
+                    batch.market.income,
+                    np.tile(offset, len(piece)),
+                    *[batch.take(loading) for loading in loadings],
+                ]
                 own = np.hstack([batch.rows + block * len(problem) for block in range(len(self.block_scale))])
                 every = np.ones((len(piece), 1), dtype=int)
                 stacks.append(

@@ -56,10 +56,10 @@ class MarketFunctions:
 
 
 def build_functions(
-    batch: Batch, theta_map: tuple[Array, Array], block_scale: Array, moments: int, sets: list[MomentSet]
+    batch: Batch, embedding: Array, block_scale: Array, moments: int, sets: list[MomentSet]
 ) -> MarketFunctions:
-    """For all markets with the shape, firms and nests of the batch's first. θ = offset + matrix × z[:P]."""
-    problem, (offset, embedding) = batch.problem, theta_map
+    """For all markets with the shape, firms and nests of the batch's first. θ = offset + embedding × z[:P]."""
+    problem, offset = batch.problem, casadi.MX.sym("offset", len(embedding))
     products, consumers, count = batch.rows.shape[1], batch.agents.shape[1], embedding.shape[1]
     groupings = {
         name: equations.Grouping(*(CasADi.constant(part.dense[0]) for part in (given.member, given.total)))
@@ -78,12 +78,12 @@ def build_functions(
     ceiling = casadi.MX.sym("ceiling", 1 + problem.structure.nested * market.nests.total.shape[0], consumers)
     loadings = [casadi.MX.sym("A", moments, products) for _ in sets]
     searched, *scaled = casadi.vertsplit(z, [0, *range(count, z.shape[0] + 1, products)])
-    theta = casadi.DM(offset) + CasADi.constant(embedding) @ searched
+    theta = offset + CasADi.constant(embedding) @ searched
     blocks, errors = market_constraints(CasADi, problem, market, theta, scaled, block_scale, ceiling)
     contribution = sum(loading @ errors[each.residual] for loading, each in zip(loadings, sets, strict=True))
     outputs = casadi.vertcat(*blocks, -contribution)
     multipliers = casadi.MX.sym("lambda", outputs.shape[0])
-    inputs = [z, ceiling, *market.products.arrays(), market.weights, market.draws, market.income, *loadings]
+    inputs = [z, ceiling, *market.products.arrays(), market.weights, market.draws, market.income, offset, *loadings]
     hessian = casadi.hessian(casadi.dot(multipliers, outputs), z)[0]
     return MarketFunctions(
         casadi.Function("values", inputs, [casadi.densify(outputs)]),

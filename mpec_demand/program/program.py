@@ -31,7 +31,8 @@ class Program(ABC):
     jacobian_pattern: Pattern
     hessian_pattern: Pattern
 
-    def __init__(self, markets: Markets, criterion: Criterion, start: Point, damped: bool = False) -> None:
+    def __init__(self, markets: Markets, criterion: Criterion, start: Point, reach: float | None = None) -> None:
+        """`reach` turns the damping on, with a first radius of that many times the size of θ."""
         problem, searched = criterion.problem, criterion.searched
         self.markets, self.criterion, self.problem, self.held = markets, criterion, problem, start.theta
         rows, self.solved = start.variables.shape
@@ -51,7 +52,7 @@ class Program(ABC):
         self.start = self.pack(start)
         self.triangle = np.tril_indices(len(searched))[::-1]
         """The upper triangle of the θθ block, by columns."""
-        self.damping = Damping(self.lower[self.theta], self.upper[self.theta]) if damped else None
+        self.damping = None if reach is None else Damping(self.lower[self.theta], self.upper[self.theta], reach)
         self._last: tuple[Array, Expansion] | None = None
 
     def pack(self, point: Point) -> Array:

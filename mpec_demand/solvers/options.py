@@ -17,7 +17,10 @@ class Outcome:
     """IPOPT's own word, which is recorded but never trusted."""
 
 
-def ipopt_options(equations: int, condensed: bool, overrides: Mapping[str, Option]) -> dict[str, Option]:
+def ipopt_options(
+    equations: int, condensed: bool, bounded: bool, caution: int, overrides: Mapping[str, Option]
+) -> dict[str, Option]:
+    """Each level of `caution` holds the iterates closer to feasibility."""
     options: dict[str, Option] = {
         "print_level": 0,
         "sb": "yes",
@@ -32,13 +35,13 @@ def ipopt_options(equations: int, condensed: bool, overrides: Mapping[str, Optio
         "nlp_scaling_method": "none",
         "constr_mult_init_max": 0.0,
         # Without a cap on the violation, IPOPT trades feasibility for a zero objective and never returns.
-        "theta_max_fact": 0.1 * equations,
+        "theta_max_fact": max(1.0, (0.1 if condensed else 0.02) * equations * 0.2**caution),
         # Inverting the shares again restores feasibility better than IPOPT's own phase.
         "max_resto_iter": 0,
         "bound_relax_factor": 0.0,  # Costs must stay positive for their logarithm.
         "bound_push": 1e-4,
         "bound_frac": 1e-4,
-        "mu_init": 1e-4,
+        "mu_init": 1e-4 if bounded else 1e-8,  # The logarithm of cost is barrier enough for markups.
         "bound_mult_init_method": "mu-based",
         "mumps_pivot_order": 6,  # QAMD suits dense borders, and METIS can crash on Apple silicon.
         "mumps_mem_percent": 50,

@@ -1,0 +1,103 @@
+"""The first stage of the game: characteristics at which every firm's conditions hold, prices following.
+
+A firm may choose before a cost shock is seen. Each market then stands for several, one for each value of the shocks,
+and the conditions are averaged over them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.table import Groups
+from ..equations.residuals import cost_columns
+from ..errors import InputError
+from ..kernels.batches import Batch, assemble
+from ..kernels.markets import Markets, Point
+from ..problem.build import with_products
+from ..problem.design import XI
+from ..program.criterion import conditions_at
+from .equilibrium import SOLVED
+from .worlds import World
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """Values (cases × N) that the cost shock may take after characteristics are chosen, and their probabilities."""
+
+    values: Array
+    probabilities: Array
+
+
+def chosen_values(world: World) -> Array:
+    """N × chosen characteristics."""
+    table = world.problem.table
+    return np.column_stack([world.xi if c.column == XI else table.numbers(c.column) for c in world.problem.choices])
+
+
+def with_characteristics(world: World, columns: dict[str, Array], xi: Array | None = None) -> World:
+    """The world with other characteristics, and with the costs that the cost formula then gives. Shocks stay."""
+    problem, structure = world.problem, world.problem.structure
+    moved = world.with_table(problem.table.changed(columns), xi)
+    if not structure.supply:
+        return moved
+    gamma = world.point.theta[structure.gamma, None]
+    change = (
+        cost_columns(structure, moved.problem.data, moved.xi) - cost_columns(structure, problem.data, world.xi)
+    ) @ gamma
+    return moved.with_costs(world.costs * np.exp(change) if structure.log_costs else world.costs + change)
+
+
+class FirstStage:
+    """The conditions as a function of the chosen values, N × K."""
+
+    def __init__(self, world: World, shocks: Shocks | None = None) -> None:
+        problem, rows = world.problem, len(world.problem)
+        self.probabilities = np.ones(1) if shocks is None else shocks.probabilities
+        self.source = np.tile(np.arange(rows), len(self.probabilities))
+        if shocks is not None:
+            count, cases = len(problem.markets), len(self.probabilities)
+            codes = problem.markets.codes[self.source] + count * np.repeat(np.arange(cases), rows)
+            markets = Groups(codes, problem.markets.labels * cases), np.tile(np.arange(count), cases)
+            copies = with_products(
+                problem, problem.table.changed({}, self.source), problem.shares[self.source], self.source, markets
+            )
+            world, shock = (
+                World(copies, Point(world.point.theta, world.point.variables[self.source])),
+                shocks.values.reshape(-1, 1),
+            )
+            world = world.with_costs(
+                world.costs * np.exp(shock) if problem.structure.log_costs else world.costs + shock
+            )
+        self.base, self.markups = world, world.point.variables[:, 1:2]
+
+    def world_at(self, values: Array) -> World:
+        """Prices start at the new costs plus the last markups found."""
+        base, table = self.base, self.base.problem.table
+        columns, xi = {}, None
+        for choice, column in zip(base.problem.choices, values[self.source].T, strict=True):
+            if choice.column == XI:
+                xi = column[:, None]
+                continue
+            columns[choice.column] = column
+            for follower in choice.followers:
+                columns[follower] = table.numbers(follower) * column / table.numbers(choice.column)
+        return with_characteristics(base, columns, xi)
+
+    def conditions(self, values: Array) -> tuple[Array, World]:
+        """The expected ν, and the world in equilibrium. ν is NaN in a market where there is none."""
+        try:
+            moved = self.world_at(values)
+            world, errors = moved.in_equilibrium(moved.costs + self.markups)
+        except InputError:  # A term such as log(x) is undefined at these values.
+            return np.full(values.shape, np.nan), self.base
+        with Markets(world.problem) as markets:
+
+            def task(batch: Batch) -> Array:
+                delta, markup = np.split(batch.take(world.point.variables), 2, axis=-1)
+                return markets.worth(batch, world.point.theta[None, :, None], delta, markup)
+
+            point = replace(world.point, worth=assemble(markets.batches, markets.each(task, markets.batches)))
+        self.markups = np.where(errors[:, None] <= SOLVED, world.point.variables[:, 1:2], self.markups)
+        nu = np.where(errors[:, None] <= SOLVED, np.hstack(conditions_at(world.problem, point)), np.nan)
+        return np.tensordot(self.probabilities, nu.reshape(-1, *values.shape), 1), world
