@@ -5,10 +5,35 @@ The names below are the whole public interface. The subpackages are private, and
 
 from importlib.metadata import version
 
+from .batches.run import batch
 from .errors import ConvergenceWarning, InputError
 from .model.model import Model
-from .results.result import Result, load
+from .results.comparison import Comparison
+from .results.counterfactual import Counterfactual
+from .results.loading import load
+from .results.result import Result, table
+from .simulation.design import Simulation
+from .simulation.designs import simulate
+from .tasks.compare import compare
 from .tasks.estimate import estimate, evaluate
+from .tasks.pyomo import solve_pyomo, to_pyomo
 
 __version__ = version("mpec-demand")
-__all__ = ["ConvergenceWarning", "InputError", "Model", "Result", "estimate", "evaluate", "load"]
+__all__ = [
+    "Comparison",
+    "ConvergenceWarning",
+    "Counterfactual",
+    "InputError",
+    "Model",
+    "Result",
+    "Simulation",
+    "batch",
+    "compare",
+    "estimate",
+    "evaluate",
+    "load",
+    "simulate",
+    "solve_pyomo",
+    "table",
+    "to_pyomo",
+]

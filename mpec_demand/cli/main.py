@@ -6,8 +6,12 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
+from ..reports.tables import FORMATS
+from ..simulation.designs import DEFAULT, DESIGNS
+from ..tasks.worker import WorkerError
 from . import commands
 
 INTERRUPTED = 130
@@ -33,11 +37,53 @@ def build_parser() -> argparse.ArgumentParser:
         sub.set_defaults(run=getattr(commands, name))
         return sub
 
-    for name, description in (
-        ("solve", "estimate a model"),
-        ("evaluate", "write the same outputs at the given parameter values, without optimising"),
-    ):
-        command(name, description).add_argument("model", type=Path, metavar="MODEL", help="a model file")
+    model: dict[str, Any] = {"type": Path, "metavar": "MODEL", "help": "a model file"}
+    solve = command("solve", "estimate a model")
+    solve.add_argument("model", **model)
+    solve.add_argument("--restart", type=Path, metavar="DIR", help="continue from a saved result")
+    command("evaluate", "write the same outputs at the given parameter values, without optimising").add_argument(
+        "model", **model
+    )
+
+    compare = command("compare", "run MPEC and the nested fixed point from the same starts", "solver.inner=squarem")
+    compare.add_argument("model", **model)
+    compare.add_argument(
+        "--tolerances",
+        type=float,
+        nargs="+",
+        default=[],
+        metavar="TOL",
+        help="also run NFP with these loose inner tolerances",
+    )
+
+    scenario = command("counterfactual", "find the equilibrium in a scenario, such as a merger", "markets=[1990]")
+    scenario.add_argument("result", type=Path, metavar="RESULT_DIR", help="a folder that solve or evaluate wrote")
+    scenario.add_argument("scenario", type=Path, metavar="SCENARIO", help="a scenario file")
+    scenario.add_argument(
+        "--bootstrap", type=int, default=0, metavar="DRAWS", help="add intervals from this many draws"
+    )
+    scenario.add_argument("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    scenario.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
+
+    batch = command("batch", "run many models, resuming where an earlier run stopped")
+    batch.add_argument("files", type=Path, nargs="+", metavar="FILE", help="model files or batch files")
+    batch.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    batch.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask scheduler at this address")
+    batch.add_argument("--timeout", type=float, metavar="SECONDS", help="stop any job that takes longer")
+
+    simulate = command("simulate", "write a synthetic data set and its model file", "markets=100")
+    simulate.add_argument(
+        "design", nargs="?", default=DEFAULT, metavar="DESIGN", help=f"{', '.join(DESIGNS)} (default: {DEFAULT})"
+    )
+    simulate.add_argument("--seed", type=int, default=0, help="(default: 0)")
+
+    table = subparsers.add_parser("table", help="print estimates side by side", allow_abbrev=False)
+    table.add_argument("results", type=Path, nargs="+", metavar="RESULT_DIR")
+    table.add_argument("--format", choices=FORMATS, default="text")
+    table.add_argument(
+        "--digits", type=int, choices=range(1, 18), default=4, metavar="N", help="significant digits (default: 4)"
+    )
+    table.set_defaults(run=commands.table)
     return parser
 
 
@@ -51,6 +97,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return commands.BAD_INPUT
+    except WorkerError as error:
+        print(f"Error: a run did not finish. {error}", file=sys.stderr)
+        return commands.NOT_CONVERGED
     except MemoryError:
         print('Error: out of memory. Use solver.form = "condensed", or fewer agents.', file=sys.stderr)
         return commands.BAD_INPUT

@@ -50,6 +50,11 @@ def read_table(given: Any, role: str, identifiers: Collection[str], options: Dat
     return Table(frame, source, options.decimal)
 
 
+def portable(given: Any, role: str) -> Any:
+    """Data in a form that can be sent to another process."""
+    return given if given is None or isinstance(given, str | os.PathLike) else _as_frame(given, role)
+
+
 def example_path(name: str) -> Path:
     """Where PyBLP keeps an example's data. PyBLP is located, never imported."""
     stem = name.removeprefix(EXAMPLE_PREFIX)

@@ -54,6 +54,12 @@ def natural_order(label: str) -> tuple[list[str | int], str]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
 
 
+def typed_labels(labels: pd.Series) -> pd.Series:
+    """Labels as whole numbers if every one is exactly that, and otherwise as text."""
+    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels.unique())
+    return labels.astype("int64" if whole else str)
+
+
 class Table:
     """A data frame with the name that messages call it by. Rows are counted from 1, under the header."""
 
@@ -132,8 +138,7 @@ class Table:
         if pd.api.types.is_numeric_dtype(column) or pd.api.types.is_datetime64_any_dtype(column):
             return column
         groups = self.groups(name)
-        whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in groups.labels)
-        return pd.Series(pd.Index([int(label) if whole else label for label in groups.labels])[groups.codes], name=name)
+        return pd.Series(typed_labels(pd.Series(groups.labels)).to_numpy()[groups.codes], name=name)
 
     def _parse(self, name: str) -> Array:
         codes, values = pd.factorize(self.frame[name])

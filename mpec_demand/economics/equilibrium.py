@@ -91,11 +91,11 @@ class PriceGame:
             for each in supply.buyers
         ]
 
-    def demands(self, price: Array) -> list[tuple[Demand, Array | int]]:
+    def demands(self, price: Array, surcharge: float = 0.0) -> list[tuple[Demand, Array | int]]:
         """For each kind of buyer, their demand and the derivative of what they pay in the firm's price."""
         found = []
         for weights, unit, factor in self.buyers:
-            products = self.repricing.at(self.batch, self.inputs, (price + unit) * factor)
+            products = self.repricing.at(self.batch, self.inputs, (price + unit) * factor + surcharge)
             market = replace(self.batch.market, products=products, weights=weights)
             delta = self.xi + products.linear @ self.beta
             found.append((Demand.at(self.batch.problem.structure, market, self.theta, delta), factor))

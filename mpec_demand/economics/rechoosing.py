@@ -10,13 +10,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.table import Groups
-from ..equations.residuals import cost_columns
 from ..errors import InputError
 from ..kernels.batches import Batch, assemble
 from ..kernels.markets import Markets, Point
 from ..problem.build import with_products
 from ..problem.design import XI
 from ..program.criterion import conditions_at
+from .changes import with_characteristics
 from .equilibrium import SOLVED
 from .worlds import World
 
@@ -33,19 +33,6 @@ def chosen_values(world: World) -> Array:
     """N × chosen characteristics."""
     table = world.problem.table
     return np.column_stack([world.xi if c.column == XI else table.numbers(c.column) for c in world.problem.choices])
-
-
-def with_characteristics(world: World, columns: dict[str, Array], xi: Array | None = None) -> World:
-    """The world with other characteristics, and with the costs that the cost formula then gives. Shocks stay."""
-    problem, structure = world.problem, world.problem.structure
-    moved = world.with_table(problem.table.changed(columns), xi)
-    if not structure.supply:
-        return moved
-    gamma = world.point.theta[structure.gamma, None]
-    change = (
-        cost_columns(structure, moved.problem.data, moved.xi) - cost_columns(structure, problem.data, world.xi)
-    ) @ gamma
-    return moved.with_costs(world.costs * np.exp(change) if structure.log_costs else world.costs + change)
 
 
 class FirstStage:

@@ -1,15 +1,16 @@
 """The estimated model in other circumstances: a `World` is a problem with the point at which its equations hold."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Table
+from ..data.table import Groups, Table
 from ..kernels.batches import Batch, assemble
 from ..kernels.markets import Markets, Point
 from ..problem.build import with_products
-from ..problem.problem import Problem
+from ..problem.problem import Ownership, Problem
 from ..program.criterion import Criterion
 from ..program.expansion import Expansion
 from .equilibrium import Supply, solve_prices
@@ -28,6 +29,38 @@ class World:
     @property
     def costs(self) -> Array:
         return self.problem.data.price - self.point.variables[:, 1:2]
+
+    def rows(self, source: Array) -> "World":
+        """Some rows, or copies of them, in just the markets that they are in. The shares are stale unless whole markets are taken."""
+        problem = self.problem
+        kept, codes = np.unique(problem.markets.codes[source], return_inverse=True)
+        markets = Groups(codes, [problem.markets.labels[market] for market in kept])
+        consumers = kept if problem.agents.shared is None else problem.agents.shared[kept]
+        table = problem.table.changed({}, source)
+        part = with_products(problem, table, problem.shares[source], source, (markets, consumers))
+        return World(part, Point(self.point.theta, self.point.variables[source]))
+
+    def with_ownership(self, ownership: Ownership | None) -> "World":
+        return World(replace(self.problem, ownership=ownership), self.point)
+
+    def with_markups(self) -> "World":
+        """With the markups at which the prices are optimal."""
+        with Markets(self.problem) as markets:
+
+            def task(batch: Batch) -> Array:
+                kernel: Any = markets.kernel(batch, self.point.theta)
+                return kernel.markups(kernel.shares(batch.take(self.point.delta)))
+
+            return self.with_costs(
+                self.problem.data.price - assemble(markets.batches, markets.each(task, markets.batches))
+            )
+
+    def refitted(self, theta: Array) -> "World":
+        """At other parameters, with the δ that gives the same shares. It is NaN where there is none."""
+        demand = replace(self.problem, structure=replace(self.problem.structure, supply=False, chosen=()))
+        with Markets(demand) as markets:
+            point, errors = markets.solve(theta, self.point.delta, 1e-12)
+        return World(self.problem, Point(theta, np.where(errors[:, None] < 1e-8, point.delta, np.nan)))
 
     def with_table(self, table: Table, xi: Array | None = None) -> "World":
         """The same rows and costs with other characteristics or prices. The shares are stale."""
@@ -75,6 +108,7 @@ class World:
         problem = replace(
             self.problem,
             moments=[],
+            restrictions=[],
             structure=replace(self.problem.structure, rescaling=[[] for _ in self.problem.choices]),
         )
         criterion = Criterion(problem, np.zeros((0, 0)), held=np.ones(count, dtype=bool))

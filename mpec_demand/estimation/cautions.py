@@ -26,6 +26,10 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
             f"On a bound: {listing(parameters.named(bound))}. The standard errors treat the estimate as interior, so "
             "the usual t-tests and intervals do not hold for it, and are approximate for the other parameters."
         )
+    if tight := [each.text for each in problem.restrictions if not each.equality and each.value(theta) > -1e-7]:
+        cautions.append(
+            f"Binding: {listing(tight)}. The standard errors treat the estimate as interior, as on a bound."
+        )
     if (negative := sigma & (theta * parameters.scale < -1e-6)).any():
         cautions.append(
             f"Negative: {listing(parameters.named(negative))}. Tastes are symmetric, so the standard deviation is the "
@@ -36,7 +40,12 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
             f"No standard error for {listing(parameters.named(lost))}: the moments' Jacobian lacks full rank here, as "
             "it does when a sigma is 0. Fix that parameter, or add instruments that move it."
         )
-    if optimised and problem.moment_count == free.sum() and not fit.relative_objective < 1e-8:
+    if (
+        optimised
+        and problem.moment_count == free.sum()
+        and not problem.restrictions
+        and not fit.relative_objective < 1e-8
+    ):
         cautions.append(
             f"The model is just identified, so the objective should be near 0, but it is {fit.objective:.4g}. The "
             "moment conditions are not met: try other starts, looser bounds or stronger instruments."

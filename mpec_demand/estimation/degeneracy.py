@@ -17,11 +17,7 @@ LEAST_UTILITY = 0.02
 def degeneracy(problem: Problem, point: Point, covariance: Array | None) -> str | None:
     """What is degenerate about a point of a model with chosen characteristics, if anything is."""
     structure, parameters, terms, theta = problem.structure, problem.parameters, problem.terms, point.theta
-    on_price = np.zeros(len(theta), dtype=bool)
-    on_price[structure.beta] = problem.data.linear_slope.any(axis=0)
-    on_price[structure.taste] = problem.priced_random[structure.taste_terms]
-    on_price[structure.alpha] = True
-    on_price &= parameters.free & np.array([not name.startswith("sigma") for name in parameters.names])
+    on_price = problem.on_price & parameters.free
     gap = np.minimum(theta - parameters.lower, parameters.upper - theta) * parameters.scale
     if (bound := on_price & (gap < 1e-4)).any():
         return f"the price coefficient {listing(parameters.named(bound))} is on its bound"

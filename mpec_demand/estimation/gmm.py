@@ -1,5 +1,6 @@
 """The GMM steps: from a problem to an estimate with its covariance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from .degeneracy import REMEDY, degeneracy
 from .inference import HypothesisTest, efficient_root, first_root, moment_covariance
 from .progress import Progress
 from .sampling import recentred, scaled_by_buyers
-from .search import EXACT, minimise
+from .search import EXACT, is_loose, minimise
 from .starts import NEARLY_FEASIBLE, interior, solved, starting_point
 from .uncertainty import uncertainty
 from .verdict import Convergence, Examination
@@ -43,7 +44,8 @@ class Fit:
     covariance: Array
     """Of all parameters. Fixed ones have zeros, and those that are not identified have NaN."""
     tests: dict[str, HypothesisTest]
-    steps: int
+    steps: list[Array]
+    """Where each GMM step ended."""
     notes: list[str]
 
 
@@ -116,23 +118,42 @@ class Stages:
         return Criterion(problem, root, held=self.held)
 
 
-def fit_gmm(markets: Markets, progress: Progress, optimise: bool = True) -> Fit:
-    """Without `optimise`, parameters that have a value keep it, and only the other linear ones are estimated."""
+def moved_to(markets: Markets, point: Point, theta: Array) -> Point:
+    """Another starting point, within the bounds. NaN keeps a parameter where it is."""
+    parameters = markets.problem.parameters
+    theta = np.clip(np.where(np.isnan(theta), point.theta, theta), parameters.lower, parameters.upper)
+    return solved(markets, theta, None, NEARLY_FEASIBLE)
+
+
+def fit_gmm(markets: Markets, progress: Progress, optimise: bool = True, resume: Sequence[Array] = ()) -> Fit:
+    """Without `optimise`, parameters that have a value keep it, and only the other linear ones are estimated.
+
+    `resume` has parameters at which to begin each step. The first weights, draws and instruments still come from the
+    model's own starts, so that the objective is the same wherever the search begins.
+    """
     stages = Stages(markets, progress, optimise)
     criterion, point = stages.first()
     settings, scale, chosen = stages.spec.gmm, markets.problem.parameters.scale, markets.problem.structure.chosen
     iterated = settings.steps == "iterated"
+    lenient = not optimise or is_loose(stages.spec.solver)
     last = MOST_UPDATES if iterated else int(settings.steps)
-    failure = None
+    failure, ends = None, []
     for step in range(1, last + 1):
         progress.next_step()
+        if step <= len(resume):
+            point = moved_to(markets, point, resume[step - 1])
         if optimise:
             found = minimise(markets, criterion, point, progress)
         else:
             found = Examination(Expansion(markets, criterion, criterion.with_best_linear(point)))
         change = np.abs(found.point.theta - point.theta) / np.maximum(1 / scale, np.abs(point.theta))
         point = found.point
-        if not (found.converged if optimise else found.feasible) or (iterated and step > 1 and change.max() < SETTLED):
+        ends.append(point.theta)
+        if lenient and optimise and not found.converged:
+            failure = (
+                f"with solver.inner_tolerance = {stages.spec.solver.inner_tolerance:g}, step {step} missed the minimum"
+            )
+        if not (found.feasible if lenient else found.converged) or (iterated and step > 1 and change.max() < SETTLED):
             break
         if optimise and chosen and degeneracy(criterion.problem, point, None):
             break
@@ -152,5 +173,5 @@ def fit_gmm(markets: Markets, progress: Progress, optimise: bool = True) -> Fit:
         convergence = convergence.failed(where + "; ".join(reason for reason in reasons if reason))
     objective = criterion.objective(point)
     return Fit(
-        problem, point, objective, objective / criterion.unit, convergence, covariance, tests, step, stages.notes
+        problem, point, objective, objective / criterion.unit, convergence, covariance, tests, ends, stages.notes
     )

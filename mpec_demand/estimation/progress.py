@@ -17,7 +17,7 @@ class Progress:
         self.settings, self.began = settings, time.perf_counter()
         self.live = bool(sys.stderr and sys.stderr.isatty()) if live is None else live
         self.history: list[tuple[int, float, float, float]] = []
-        self.step = self._in_step = self._width = 0
+        self.inner_iterations = self.step = self._in_step = self._width = 0
         self._shown = -1.0
 
     @property
@@ -29,6 +29,8 @@ class Progress:
         """The limit that has been reached, if any."""
         if self._in_step >= self.settings.max_iterations:
             return f"solver.max_iterations = {self.settings.max_iterations} was reached"
+        if self.settings.max_seconds is not None and self.seconds >= self.settings.max_seconds:
+            return f"solver.max_seconds = {self.settings.max_seconds:g} was reached"
         return None
 
     def next_step(self) -> None:

@@ -3,13 +3,15 @@
 import numpy as np
 
 from ..kernels.markets import Markets, Point
+from ..model.schema import Solver
 from ..program.criterion import Criterion
 from ..program.expansion import Expansion
 from .degeneracy import degeneracy
 from .mpec import run_mpec
+from .nfp import run_nfp
 from .progress import Progress
 from .starts import solved
-from .verdict import Examination
+from .verdict import SHARE_TOLERANCE, Examination
 
 EXACT = 1e-13
 """The error in log shares at which a point is examined."""
@@ -20,17 +22,26 @@ POLISH_RADIUS = 1e-3
 
 def examine(markets: Markets, criterion: Criterion, point: Point) -> Examination:
     """Solve the market equations at the point's parameters, and look at the objective there."""
-    exact = solved(markets, point.theta, point.delta, EXACT)
+    parameters = criterion.problem.parameters
+    exact = solved(markets, np.clip(point.theta, parameters.lower, parameters.upper), point.delta, EXACT)
     return Examination(Expansion(markets, criterion, criterion.with_best_linear(exact)))
+
+
+def is_loose(settings: Solver) -> bool:
+    return settings.method == "nfp" and settings.inner_tolerance > SHARE_TOLERANCE
 
 
 def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Progress) -> Examination:
     """A verified minimum if one is found, and otherwise the best point seen."""
     best: Examination | None = None
-    caution = 0
+    settings, caution, first = criterion.problem.spec.solver, 0, start
+    run = run_mpec if settings.method == "mpec" else run_nfp
+    if is_loose(settings) and len(criterion.searched):
+        # The point of a loose inner loop is to see where it ends, so nothing puts it right.
+        return examine(markets, criterion, (*run(markets, criterion, start, progress, caution), start)[0])
     for _ in range(MOST_RUNS if len(criterion.searched) else 0):
         before = best.value if best else np.inf
-        for candidate in run_mpec(markets, criterion, start, progress, caution):
+        for candidate in run(markets, criterion, start, progress, caution):
             found = _polished(markets, examine(markets, criterion, candidate))
             if found.converged:
                 return found
@@ -39,17 +50,17 @@ def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Pro
         if best is None or progress.limit or _run_away(best):
             break
         stalled = not best.value < before * (1 - 1e-9)
-        if stalled and (caution == MOST_CAUTION or (best.stationary if best.feasible else True)):
+        if stalled and (caution == MOST_CAUTION or (best.feasible and best.stationary)):
             break
         caution = min(caution + 1, MOST_CAUTION)
-        start = best.point
-        if best.stationary and best.downhill is not None:
+        start = best.point if best.feasible else first
+        if best.feasible and best.stationary and best.downhill is not None:
             # A start of σ = 0 is a saddle. Step off it, away from any bound.
             step = 0.2 * best.downhill
             step *= 1 if ((best.theta + step >= best.lower) & (best.theta + step <= best.upper)).all() else -1
             start = _moved(best, step)
             start = solved(markets, start.theta, start.delta, EXACT)
-    return best or examine(markets, criterion, start)
+    return best if best is not None and best.feasible else examine(markets, criterion, first)
 
 
 def _run_away(found: Examination) -> bool:
@@ -75,7 +86,7 @@ def _polished(markets: Markets, found: Examination) -> Examination:
         if found.step_size < 1e-8 and found.stationary and not np.nan_to_num(found.pinned - found.theta).any():
             break
         better = examine(markets, found.expansion.criterion, _moved(found, found.step))
-        if not better.value <= found.value + 1e-9 * max(1.0, found.value):
+        if not better.value <= found.value + (1e-5 if found.restrictions else 1e-9) * max(1.0, found.value):
             break
         found = better
     return found

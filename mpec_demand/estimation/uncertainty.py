@@ -1,9 +1,11 @@
 """Standard errors and specification tests at an estimate."""
 
 import numpy as np
+from scipy import linalg
 
 from ..arrays import Array
 from ..problem.identification import additive_loading
+from ..problem.restrictions import linearised
 from ..program.criterion import errors_at, mean_moments
 from ..program.expansion import Expansion
 from .inference import HypothesisTest, hansen_statistic, moment_covariance, parameter_covariance
@@ -26,11 +28,14 @@ def uncertainty(found: Examination, efficient: bool) -> tuple[Array, dict[str, H
     spread, mean = moment_covariance(problem, errors), mean_moments(problem, errors)[:, 0]
     jacobian = np.hstack([expansion.mean_jacobian, additive_loading(problem, criterion.projected)]) / scale
     sandwich = None if efficient and problem.spec.gmm.covariance == "unadjusted" else spread
-    covariance[np.ix_(free, free)] = parameter_covariance(jacobian, criterion.root, sandwich, rows) / np.outer(
-        scale, scale
-    )
+    # Equality constraints leave fewer directions in which the estimate can vary.
+    normals = linearised([each for each in problem.restrictions if each.equality], point.theta, free, scale)[1]
+    basis = linalg.null_space(normals) if len(normals) else None
+    jacobian = jacobian if basis is None else jacobian @ basis
+    scaled = parameter_covariance(jacobian, criterion.root, sandwich, rows)
+    covariance[np.ix_(free, free)] = (scaled if basis is None else basis @ scaled @ basis.T) / np.outer(scale, scale)
 
-    surplus = problem.moment_count - len(free)
+    surplus = problem.moment_count - jacobian.shape[1]
     if surplus <= 0 or (problem.clusters is not None and len(problem.clusters) <= problem.moment_count):
         return covariance, {}
     whole = hansen_statistic(jacobian, spread, mean, rows)

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from ..arrays import Array
 from ..errors import counted, listing
+from ..problem.restrictions import linearised
 from ..program.expansion import Expansion
 
 SHARE_TOLERANCE = 1e-9
@@ -55,11 +57,37 @@ class Examination:
             and errors[:, 0].max() <= SHARE_TOLERANCE
             and self.pricing_errors.max() <= PRICING_TOLERANCE
         )
+        self.restrictions = criterion.problem.restrictions
+        gaps, normals, self.bends = linearised(self.restrictions, self.point.theta, searched, self.scale)
+        self.lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
+        self.gaps, self.normals = gaps / self.lengths, normals / self.lengths[:, None]
+        self.equalities = np.array([each.equality for each in self.restrictions], dtype=bool)
+        self.breaches = np.nan_to_num(np.where(self.equalities, np.abs(self.gaps), self.gaps), nan=np.inf)
+        self.feasible &= bool((self.breaches <= STEP_TOLERANCE).all())
         self.value = float(expansion.g @ expansion.g) if self.feasible else np.inf
 
     @cached_property
+    def multipliers(self) -> Array:
+        """Of the user's constraints. An inequality that does not bind has none."""
+        slope = 2 * self.expansion.jacobian.T @ self.expansion.settled_g / self.scale
+        near = 1e-4 * np.maximum(1, np.abs(self.theta))
+        inside = np.minimum(self.theta - self.lower, self.upper - self.theta) > near
+        binding = self.equalities | (self.gaps > -1e-4)
+        while True:
+            found = np.zeros(len(binding))
+            if binding.any():
+                found[binding] = np.linalg.lstsq(self.normals[binding][:, inside].T, -slope[inside])[0]
+            if not (loose := binding & ~self.equalities & (found <= 0)).any():
+                return found
+            binding[np.where(loose, found, np.inf).argmin()] = False
+
+    @property
+    def binding(self) -> Array:
+        return self.equalities | (self.multipliers > 0)
+
+    @cached_property
     def gradient(self) -> Array:
-        return 2 * self.expansion.jacobian.T @ self.expansion.settled_g / self.scale
+        return 2 * self.expansion.jacobian.T @ self.expansion.settled_g / self.scale + self.multipliers @ self.normals
 
     @cached_property
     def hessian(self) -> Array:
@@ -67,7 +95,8 @@ class Examination:
         if not len(self.scale):
             return np.zeros((0, 0))
         whole = 2 * jacobian.T @ jacobian + self.expansion.curvature(2 * self.expansion.settled_g)
-        return np.nan_to_num(whole, posinf=0, neginf=0) / np.outer(self.scale, self.scale)
+        whole = np.nan_to_num(whole, posinf=0, neginf=0) / np.outer(self.scale, self.scale)
+        return whole + np.tensordot(self.multipliers / self.lengths, self.bends, 1)
 
     @cached_property
     def pinned(self) -> Array:
@@ -79,17 +108,20 @@ class Examination:
         return np.where((distance <= near) & pressed, bound, np.nan)
 
     @cached_property
+    def basis(self) -> Array:
+        """Orthonormal directions that keep to the pinned bounds and the binding constraints."""
+        basis = np.eye(len(self.theta))[:, np.isnan(self.pinned)]
+        return basis @ linalg.null_space(self.normals[self.binding] @ basis) if self.binding.any() else basis
+
+    @cached_property
     def spectrum(self) -> tuple[Array, Array]:
-        """The eigenvalues and directions of the equilibrated Hessian in the unpinned parameters."""
-        loose = np.isnan(self.pinned)
-        block = self.hessian[np.ix_(loose, loose)]
+        """The eigenvalues and directions of the equilibrated Hessian on `basis`."""
+        block = self.basis.T @ self.hessian @ self.basis
         size = np.abs(np.diag(block))
         # A parameter with no effect at all must not be scaled up into one that seems to have some.
         norms = np.sqrt(np.maximum(size, 1e-10 * max(1.0, size.max(initial=0))))
         values, vectors = np.linalg.eigh(block / np.outer(norms, norms))
-        directions = np.zeros((len(loose), len(values)))
-        directions[loose] = vectors / norms[:, None]
-        return values, directions
+        return values, self.basis @ (vectors / norms[:, None])
 
     @property
     def curved(self) -> bool:
@@ -101,6 +133,9 @@ class Examination:
         """The Newton step within the bounds, ignoring flat directions."""
         values, directions = self.spectrum
         onto_bounds = np.nan_to_num(self.pinned - self.theta)
+        if self.binding.any():
+            loose, normals = np.isnan(self.pinned), self.normals[self.binding]
+            onto_bounds[loose] = np.linalg.lstsq(normals[:, loose], -self.gaps[self.binding] - normals @ onto_bounds)[0]
         pull = directions.T @ (self.gradient + self.hessian @ onto_bounds)
         usable = np.abs(values) > FLAT * max(1.0, values.max(initial=0))
         return onto_bounds - directions[:, usable] @ (pull[usable] / np.abs(values[usable]))
@@ -132,7 +167,7 @@ class Examination:
         if not self.feasible:
             return Convergence(False, self._infeasibility(), *errors, np.nan, np.nan, np.nan)
         unit, loose = self.expansion.criterion.unit, np.isnan(self.pinned)
-        eigenvalues = np.linalg.eigvalsh(self.hessian[np.ix_(loose, loose)])
+        eigenvalues = np.linalg.eigvalsh(self.basis.T @ self.hessian @ self.basis)
         return Convergence(
             self.converged,
             self._reason(),
@@ -169,4 +204,8 @@ class Examination:
             return f"the pricing conditions have no solution in {where(wrong)}. Start from more elastic demand"
         if markup is not None and problem.structure.log_costs and (wrong := (markup >= problem.data.price)[:, 0]).any():
             return f"the implied costs are not positive in {where(wrong)}. Start from more elastic demand"
+        if (self.breaches > STEP_TOLERANCE).any():
+            return (
+                f"the constraint {self.restrictions[self.breaches.argmax()].text} could not be met. Start nearer to it"
+            )
         return "the derivatives overflow at this point. Try smaller starts for sigma and pi"

@@ -118,25 +118,30 @@ def _own_parameters(problem: Problem, choice: Choice) -> Array:
 
 def _observed(problem: Problem, settings: Characteristics, previous: Array | None) -> Labelled:
     """A constant and the user's columns, or BLP's: own terms, and their sums over the firm's and its rivals' products."""
-    table, markets, firms = problem.table, problem.markets, problem.firms
+    table = problem.table
     if not isinstance(settings.instruments, str):
         terms = [
             Term("1", ONE),
             *listed_terms(settings.instruments, table, problem.endogenous, "characteristics.instruments"),
         ]
         return matrix(terms, table), [term.label for term in terms]
-    assert firms is not None
     demand, every = (
         exogenous_terms(problem, problem.terms.linear),
         exogenous_terms(problem, problem.terms.linear + problem.terms.costs),
     )
-    values = matrix(demand, table)
-    by_firm = np.zeros((len(markets), len(firms), len(demand)))
-    np.add.at(by_firm, (markets.codes, firms.codes), values)
-    seen = markets.codes if previous is None else previous[markets.codes]
-    sums = [by_firm[markets.codes, firms.codes] - values, by_firm.sum(axis=1)[seen] - by_firm[seen, firms.codes]]
+    sums = firm_sums(problem, matrix(demand, table), previous)
     labels = [term.label for term in every] + [f"{side} sum of {t.label}" for side in ("own", "rival") for t in demand]
     return np.hstack([matrix(every, table), *sums]), labels
+
+
+def firm_sums(problem: Problem, values: Array, previous: Array | None) -> list[Array]:
+    """Sums over the firm's other products, and over its rivals' products now or in the `previous` market."""
+    markets, firms = problem.markets, problem.firms
+    assert firms is not None
+    by_firm = np.zeros((len(markets), len(firms), values.shape[1]))
+    np.add.at(by_firm, (markets.codes, firms.codes), values)
+    seen = markets.codes if previous is None else previous[markets.codes]
+    return [by_firm[markets.codes, firms.codes] - values, by_firm.sum(axis=1)[seen] - by_firm[seen, firms.codes]]
 
 
 def exogenous_terms(problem: Problem, terms: Iterable[Term]) -> list[Term]:

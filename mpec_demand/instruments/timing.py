@@ -70,17 +70,21 @@ def find_spells(problem: Problem, settings: Characteristics, notes: list[str]) -
         settings.track or problem.spec.columns.product, "to follow products (set characteristics.track)"
     )
     products = table.groups(name)
-    keys = pd.Index(problem.markets.codes * len(products) + products.codes)
-    if keys.has_duplicates:
-        raise InputError(
-            f"'{name}' repeats within a market, in {table.rows(keys.duplicated())}, so it cannot follow products."
-        )
-    before = np.where(previous < 0, -1, keys.get_indexer(previous * len(products) + products.codes))
     observed = [choice.column for choice in problem.choices if choice.column != XI]
-    changed = before < 0
-    for column in observed if settings.changes_in is None else settings.changes_in:
+    watched = observed if settings.changes_in is None else settings.changes_in
+    now = pd.DataFrame({"row": rows, "product": products.codes, "market": previous})
+    pairs = now.merge(now.assign(market=problem.markets.codes), on=["product", "market"], suffixes=("", "_before"))
+    pairs["change"] = 0.0
+    for column in watched:
         values = table.numbers(table.require(column, "which characteristics.changes_in names"))
-        changed |= np.abs(values - values[before]) > settings.change * np.abs(values[before])
+        new, old = values[pairs["row"]], values[pairs["row_before"]]
+        pairs["change"] = np.maximum(pairs["change"], np.abs(new - old) / np.maximum(np.abs(old), 1e-300))
+    # Several versions of a product may share an identifier. Each follows the one that it differs from least.
+    pairs = pairs.sort_values(["change", "row_before"]).drop_duplicates("row")
+    pairs = pairs[pairs["change"] <= settings.change]
+    before = np.full(len(rows), -1)
+    before[pairs["row"]] = pairs["row_before"]
+    changed = before < 0
     # In a place's first period nothing shows whether a product has just been chosen.
     dated = changed & (previous >= 0)
     if settings.sample == "changed":

@@ -95,8 +95,8 @@ class NumPy:
         return 1.0 * (x > 0)
 
     @staticmethod
-    def dense(blocks: Blocks) -> Array:
-        return blocks.dense
+    def dense(blocks: Blocks | Array) -> Array:
+        return blocks.dense if isinstance(blocks, Blocks) else blocks
 
     @staticmethod
     def solve(a: Matrix, b: Matrix) -> Matrix:

@@ -42,6 +42,9 @@ class Demand:
     def slope(self) -> Matrix:
         return equations.price_slope(NumPy, self.structure, self.market, self.theta, self.taste)
 
+    def bend(self) -> Matrix:
+        return equations.price_bend(NumPy, self.structure, self.market, self.theta, self.taste)
+
 
 def theta_jet(theta: Array, moving: Array, tape: Tape | None) -> Jet:
     """θ, with a direction for each position in `moving`, and a last one along which it stays put."""

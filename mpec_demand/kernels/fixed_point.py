@@ -13,13 +13,21 @@ Iterates = Iterator[tuple[Array, Array]]
 MEMORY = 6
 
 
+def with_error(change: Array) -> tuple[Array, Array]:
+    """A step, with its largest entry in each market as the error."""
+    return change, np.nan_to_num(np.abs(change).max(axis=1, keepdims=True), nan=np.inf, posinf=np.inf)
+
+
 def iterate(method: str, step: Step, x: Array, tolerance: float, most: int) -> tuple[Array, Array, int]:
     """Each market's best x, its error, and the number of evaluations. A market's answer freezes once it is good."""
     best, least = x, np.full((len(x), 1, 1), np.inf)
-    for count, (trial, error) in enumerate(METHODS[method](step, x), 1):
+    count = stalled = 0
+    for trial, error in METHODS[method](step, x):
+        count += 1
         better = (error < least) & (least > tolerance)
         best, least = np.where(better, trial, best), np.where(better, error, least)
-        if least.max() <= tolerance or count >= most:
+        stalled = 0 if better.any() else stalled + 1
+        if least.max() <= tolerance or count >= most or stalled > (10 if least.max() < 1e-11 else 100):
             break
     return best, least, count
 

@@ -17,6 +17,7 @@ from ..equations.responses import probability_response
 from .algebra import NumPy
 from .batches import Batch
 from .evaluation import Demand, ceiling, column_jet, theta_jet
+from .fixed_point import Step, with_error
 from .jets import Jet, Tape
 from .linear import Dense, DiagonalLessLowRank
 
@@ -127,6 +128,9 @@ class GeneralKernel:
 
     def shares(self, delta: Array) -> GeneralShares:
         return GeneralShares(self.batch, self.theta, delta)
+
+    def contraction(self, near: Array) -> Step:
+        return lambda delta: with_error(self.shares(delta).contraction())
 
     def markups(self, shares: GeneralShares) -> Array:
         return PricingMatrix(shares).solve(self.batch.padding - shares.shares)

@@ -12,8 +12,8 @@ FLOOR = 1e-12
 """Below this error, a step that does not help means that rounding has the last word."""
 
 
-def invert(kernel: Kernel, delta: Array | None, tolerance: float) -> tuple[Array, Any]:
-    """Damped Newton steps, market by market. The caller judges the residual that is left.
+def invert(kernel: Kernel, delta: Array | None, tolerance: float) -> tuple[Array, Any, int]:
+    """Damped Newton steps, market by market: δ, the shares there, and the number of trials. The caller judges the residual that is left.
 
     δ minimises the convex function Σ_i w_i log(1 + Σ_j exp u_ij) − S'δ. A step is kept if it lowers that or the error.
     Otherwise the damping rises towards the BLP contraction, which cannot fail.
@@ -31,9 +31,9 @@ def invert(kernel: Kernel, delta: Array | None, tolerance: float) -> tuple[Array
     error, potential = measure(delta, shares)
     damping = np.where(error > 0.5, 1.0, 0.0)
     active = error > tolerance
-    for _ in range(MOST_STEPS):
-        if not active.any():
-            break
+    count = 1
+    while active.any() and count <= MOST_STEPS:
+        count += 1
         # A share that has underflowed, or that negative weights have taken below zero, needs a higher δ.
         contraction = np.nan_to_num(shares.contraction(), nan=1.0, posinf=500.0)
         step = contraction if (damping[active] == 1).all() else shares.step(damping)
@@ -51,4 +51,4 @@ def invert(kernel: Kernel, delta: Array | None, tolerance: float) -> tuple[Array
         active &= (error > tolerance) & ~stalled
         if not kept.all():
             shares = kernel.shares(delta)
-    return delta, shares
+    return delta, shares, count

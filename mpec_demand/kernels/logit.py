@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .batches import Batch
+from .fixed_point import Step, with_error
 from .pricing import Pricing
 from .shares import Shares, consumer_tastes
 
@@ -30,6 +31,18 @@ class LogitKernel:
 
     def shares(self, delta: Array) -> Shares:
         return Shares(self.batch, self.tastes, delta)
+
+    def contraction(self, near: Array) -> Step:
+        """The BLP contraction's step. exp(u) is computed once, `near` the answer, so a step is two matrix-vector products."""
+        batch, base = self.batch, self.shares(near)
+        probability, outside = base.probability, np.exp(-base.inclusive_value())
+
+        def step(delta: Array) -> tuple[Array, Array]:
+            growth = np.exp(delta - near)
+            shares = growth * (probability @ (batch.weights / (outside + growth.mT @ probability)).mT) + batch.padding
+            return with_error(batch.products.log_share - np.log(shares))
+
+        return step
 
     @cached_property
     def mean_slope(self) -> Array:

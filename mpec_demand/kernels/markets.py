@@ -47,6 +47,13 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def thread_count(problem: Problem) -> int:
+    cells = int(problem.markets.sizes @ problem.agents.sizes)
+    # Workers of a batch set OMP_NUM_THREADS, as clusters do, so that together they do not oversubscribe the cores.
+    allowed = int(limit) if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit() else 0
+    return problem.spec.solver.threads or (min(usable_cores(), allowed or 8) if cells > THREADED_CELLS else 1)
+
+
 @cache
 def blas() -> ThreadpoolController:
     return ThreadpoolController()
@@ -61,8 +68,7 @@ class Markets:
     """Use it in a `with` block. Batches share the cores or, if there is only one batch, BLAS does."""
 
     def __init__(self, problem: Problem) -> None:
-        cells = int(problem.markets.sizes @ problem.agents.sizes)
-        self.threads = problem.spec.solver.threads or (min(usable_cores(), 8) if cells > THREADED_CELLS else 1)
+        self.threads = thread_count(problem)
         self.use(problem)
         self.cache: dict[Any, Any] = {}
         self._pool: ThreadPoolExecutor | None = None
@@ -107,7 +113,7 @@ class Markets:
 
         def task(batch: Batch) -> Array:
             kernel: Any = self.kernel(batch, theta)
-            delta, shares = invert(kernel, None if guess is None else batch.take(guess), tolerance)
+            delta, shares, _ = invert(kernel, None if guess is None else batch.take(guess), tolerance)
             parts = [shares.residual, delta, *([kernel.markups(shares)] if structure.supply else [])]
             if structure.chosen:
                 parts.append(self.worth(batch, theta[None, :, None], *parts[1:]))

@@ -26,6 +26,8 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 
+_PARAMETER = re.compile(r"`[^`]*`|\b(?:beta|sigma|pi|gamma|rho)\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -56,6 +58,14 @@ def parse_term(text: str, where: str) -> Product:
     if len(terms) != 1:
         parser.fail("it must be one term. For arithmetic write I(...), and put a name with spaces in `backticks`")
     return terms[0]
+
+
+def parse_relation(text: str, where: str) -> Expression:
+    """Arithmetic with at most one comparison. A parameter's name, such as sigma[x], needs no backticks."""
+    parser = _Parser(_PARAMETER.sub(lambda match: match[0] if match[0][0] == "`" else f"`{match[0]}`", text), where)
+    relation = parser.comparison()
+    parser.finish()
+    return relation
 
 
 def _identity(term: Product) -> frozenset[tuple[Expression, bool]]:

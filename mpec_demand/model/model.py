@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from ..errors import InputError
+from .constraints import Rule, as_texts
 from .files import read_toml
-from .schema import Specification, explain
+from .schema import Specification, checked
 
 EXAMPLE_PREFIX = "example:"
 
@@ -23,7 +22,7 @@ class Model:
     """
 
     def __init__(self, **tables: Any) -> None:
-        self._specification = validate(tables, "model")
+        self._specification = checked(Specification, tables, "model")
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> "Model":
@@ -31,23 +30,31 @@ class Model:
         path = Path(path)
         tables = read_toml(path)
         for key, value in (settings or {}).items():
-            _assign(tables, key, value)
+            assign(tables, key, value)
         data = tables.get("data")
         for key in ("products", "agents") if isinstance(data, dict) else ():
             location = tables["data"].get(key)
-            if isinstance(location, str) and not location.startswith(EXAMPLE_PREFIX):
+            if isinstance(location, str):
                 # A path typed on the command line is most likely relative to where it was typed.
                 typed_here = f"data.{key}" in (settings or {}) and os.path.exists(location)
-                folder = Path() if typed_here else path.parent
-                tables["data"][key] = os.path.abspath(folder / os.path.expanduser(location))
-        return cls(**validate(tables, str(path)).model_dump(exclude_unset=True))
+                tables["data"][key] = located(location, Path() if typed_here else path.parent)
+        return cls(**checked(Specification, tables, str(path)).model_dump(exclude_unset=True))
 
     def override(self, settings: Mapping[str, Any]) -> "Model":
         """A copy with some keys replaced, such as `{"solver.form": "full"}`. A value of None removes the key."""
         tables = self.to_dict()
         for key, value in settings.items():
-            _assign(tables, key, value)
+            assign(tables, key, value)
         return Model(**tables)
+
+    def constrain(self, rule: Rule, using: str = "casadi") -> "Model":
+        """A copy with more constraints. `rule` takes the parameters' symbols by name, and returns relations.
+
+        >>> model.constrain(lambda p: [p["sigma[x]"] == p["sigma[y]"], casadi.exp(p["beta[x]"]) <= 3])
+
+        The symbols are CasADi's or, with `using="pyomo"`, Pyomo's. Either works with any back end.
+        """
+        return self.override({"constraints": [*self._specification.constraints, *as_texts(rule, using)]})
 
     def to_dict(self) -> dict[str, Any]:
         """The tables and keys that were given. `Model(**model.to_dict())` is the same model."""
@@ -79,14 +86,14 @@ def specification_of(model: Model) -> Specification:
     return model._specification
 
 
-def validate(tables: Mapping[str, Any], source: str) -> Specification:
-    try:
-        return Specification.model_validate(tables)
-    except ValidationError as error:
-        raise explain(error, source) from None
+def located(location: Any, folder: Path) -> Any:
+    """A data file's absolute path, given the folder that it is relative to."""
+    if not isinstance(location, str) or location.startswith(EXAMPLE_PREFIX):
+        return location
+    return os.path.abspath(folder / os.path.expanduser(location))
 
 
-def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
+def assign(tables: dict[str, Any], key: str, value: Any) -> None:
     """Set a dotted key. A part in double quotes may itself contain dots."""
     parts = [part.strip().strip('"') for part in re.findall(r'\s*"[^"]*"|[^.]+', key)]
     if not parts:

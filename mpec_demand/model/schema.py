@@ -1,7 +1,8 @@
 """The tables and keys of a model file, as frozen typed objects."""
 
 import math
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
 
@@ -22,7 +23,17 @@ class Section(BaseModel):
         return given
 
 
-def explain(error: ValidationError, source: str) -> InputError:
+Checked = TypeVar("Checked", bound=Section)
+
+
+def checked(kind: type[Checked], tables: Mapping[str, Any], source: str) -> Checked:
+    try:
+        return kind.model_validate(tables)
+    except ValidationError as error:
+        raise _explain(error, source) from None
+
+
+def _explain(error: ValidationError, source: str) -> InputError:
     """Pydantic's findings, in the words of a settings file."""
     lines = []
     for fault in error.errors()[:5]:
@@ -84,7 +95,9 @@ def _as_text(given: Any) -> Any:
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Setting = Annotated[Parameter, BeforeValidator(_as_parameter)]
 Settings = Annotated[dict[str, Setting], BeforeValidator(_as_table)]
-Label = Annotated[str, BeforeValidator(lambda given: str(given) if type(given) is int else given)]
+Label = Annotated[
+    str, BeforeValidator(lambda given: given if isinstance(given, str | bool | list | dict | None) else str(given))
+]
 Conduct = Literal["firms", "single", "collusion"]
 ProfitWeights = FiniteFloat | tuple[tuple[Label, Label, FiniteFloat], ...]
 Location = Annotated[str, BeforeValidator(_as_text)]
@@ -213,17 +226,33 @@ class Gmm(Section):
 
 
 class Solver(Section):
-    method: Literal["mpec"] = "mpec"
+    method: Literal["mpec", "nfp"] = "mpec"
     form: Literal["auto", "full", "condensed"] = "auto"
-    backend: Literal["casadi"] = "casadi"
+    backend: Literal["casadi", "cyipopt", "pyomo"] = "casadi"
     max_iterations: int = Field(default=500, ge=0)
+    max_seconds: float | None = Field(default=None, gt=0)
+    starts: int = Field(default=1, ge=1, le=10_000)
+    spread: FiniteFloat = Field(default=1.0, gt=0)
+    seed: int = Field(default=0, ge=0)
+    workers: int | None = Field(default=None, ge=1, le=1024)
+    inner: Literal["newton", "contraction", "squarem", "anderson"] = "anderson"
+    inner_tolerance: float = Field(default=1e-13, gt=0, le=1)
+    outer: Literal["newton", "bfgs"] = "newton"
+    warm_start: bool = True
     threads: int | None = Field(default=None, ge=1, le=1024)
     ipopt: dict[str, int | float | str] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> "Solver":
+        if self.backend == "pyomo" and (self.form == "condensed" or self.method == "nfp"):
+            raise ValueError('the pyomo back end builds only the full MPEC program. Use backend = "casadi".')
+        return self
 
 
 class Specification(Section):
     """A whole model file."""
 
+    constraints: Names = ()
     data: Data = Data()
     columns: Columns = Columns()
     demand: Demand
@@ -237,4 +266,6 @@ class Specification(Section):
     def _check(self) -> "Specification":
         if self.characteristics is not None and self.supply is None:
             raise ValueError("[characteristics] needs a [supply] table, to say what characteristics cost. Add one.")
+        if self.constraints and (self.solver.method, self.solver.outer) == ("nfp", "bfgs"):
+            raise ValueError('L-BFGS-B cannot impose constraints. Set solver.outer = "newton".')
         return self

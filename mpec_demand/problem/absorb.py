@@ -31,11 +31,20 @@ class Absorber:
         """`columns` (N × K) less their fixed effects."""
         if not self.effects or not columns.size:
             return columns
-        effects = self.dummies.T @ columns
-        if len(self.effects) > 1:
-            # The normal equations are singular but consistent, which conjugate gradients allow.
-            effects = np.column_stack([self._solve(e, c) for e, c in zip(effects.T, columns.T, strict=True)])
-        return columns - self.dummies @ effects
+        return columns - self.dummies @ self._coefficients(columns)
+
+    def estimates(self, columns: Array, position: int) -> Array:
+        """One set of effects, groups × K. The other sets are normalised to average zero over the rows."""
+        first, groups = sum(map(len, self.effects[:position])), self.effects[position]
+        own = self._coefficients(columns)[first : first + len(groups)] / np.sqrt(groups.sizes)[:, None]
+        return own + columns.mean(axis=0) - own[groups.codes].mean(axis=0)
+
+    def _coefficients(self, columns: Array) -> Array:
+        sums = self.dummies.T @ columns
+        if len(self.effects) == 1:
+            return sums
+        # The normal equations are singular but consistent, which conjugate gradients allow.
+        return np.column_stack([self._solve(e, c) for e, c in zip(sums.T, columns.T, strict=True)])
 
     def _solve(self, target: Array, column: Array) -> Array:
         floor = 1e-13 * float(np.linalg.norm(column))

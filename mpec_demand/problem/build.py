@@ -18,6 +18,7 @@ from .identification import check_regressors
 from .instruments import endogenous_columns, listed_moments
 from .ownership import build_ownership
 from .problem import Ownership, Problem
+from .restrictions import read_restrictions
 from .roles import build_parameters, in_conditions
 from .shares import read_shares
 
@@ -43,7 +44,8 @@ def build_problem(
     if spec.gmm.covariance == "clustered":
         clusters = grouped_by(columns.cluster, table, "which clustered covariances need (set columns.cluster)")
     consumers = build_agents(given_agents, spec, table, markets, notes)
-    check_weights(consumers, markets.total(shares), notes)
+    if for_estimation:
+        check_weights(consumers, markets.total(shares), notes)
 
     form = build_form(spec, table, consumers.table, price, nests, notes)
     terms, structure = form.terms, form.structure
@@ -94,6 +96,7 @@ def build_problem(
         income=income,
         structure=structure,
         parameters=build_parameters(spec, form, data, consumers, draws, income, moments),
+        restrictions=read_restrictions(spec.constraints, [entry.name for entry in form.entries]),
         absorbers=absorbers,
         moments=moments,
         notes=notes,

@@ -68,6 +68,7 @@ def _check_conditions(problem: Problem) -> None:
 
 def _check_counts(problem: Problem) -> None:
     moments, free = problem.moment_count, int(problem.parameters.free.sum())
+    free -= sum(each.equality for each in problem.restrictions)
     if moments < free:
         raise InputError(
             f"The model has {moments} moment{'s' * (moments != 1)} but {free} free parameters: it is not identified. "

@@ -14,6 +14,7 @@ from .absorb import Absorber
 from .agents import Agents
 from .chosen import Choice
 from .design import Term
+from .restrictions import Restriction
 
 
 @dataclass(frozen=True)
@@ -106,13 +107,12 @@ class Parameters:
     affine: Array
     """Whether it is among those in which all the moments are jointly affine, given the markets' variables."""
 
+    limited: Array
+    """Whether it has a bound or is in a constraint, and so cannot be concentrated out."""
+
     @cached_property
     def free(self) -> Array:
         return self.lower < self.upper
-
-    @cached_property
-    def bounded(self) -> Array:
-        return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def named(self, chosen: Array) -> list[str]:
         """The names at some positions, or under a mask."""
@@ -188,6 +188,7 @@ class Problem:
     """Agents × 1, or no column without an income effect."""
     structure: Structure
     parameters: Parameters
+    restrictions: list[Restriction]
     absorbers: dict[str, Absorber]
     """By residual."""
     moments: list[MomentSet]
@@ -213,6 +214,15 @@ class Problem:
     def priced_random(self) -> Array:
         """Which random terms depend on price."""
         return self.data.random_slope.any(axis=0)
+
+    @cached_property
+    def on_price(self) -> Array:
+        """Which parameters set price sensitivity: every one that multiplies price, but for its σ."""
+        structure, found = self.structure, np.zeros(len(self.parameters.names), dtype=bool)
+        found[structure.beta] = self.data.linear_slope.any(axis=0)
+        found[structure.taste] = self.priced_random[structure.taste_terms]
+        found[structure.alpha] = True
+        return found & np.array([not name.startswith("sigma") for name in self.parameters.names], dtype=bool)
 
     @cached_property
     def price_scale(self) -> float:

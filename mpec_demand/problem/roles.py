@@ -11,6 +11,7 @@ from .design import XI
 from .form import Form
 from .parameters import starts_and_bounds
 from .problem import MomentSet, Parameters, ProductData
+from .restrictions import read_restrictions
 
 
 def in_conditions(form: Form) -> Array:
@@ -49,7 +50,14 @@ def build_parameters(
     additive[structure.gamma] = [not term.uses([XI]) for term in form.terms.costs]
     additive &= ~in_conditions(form)
     scale = _scales(form, data, agents, draws, income)
-    return Parameters(names, *starts_and_bounds(form.entries), scale, in_markets, additive, affine)
+    start, lower, upper = starts_and_bounds(form.entries)
+    limited = np.isfinite(lower) | np.isfinite(upper)
+    for each in read_restrictions(spec.constraints, names):
+        involved = list(each.positions.values())
+        if not (lower < upper)[involved].any():
+            raise InputError(f"constraints: every parameter in '{each.text}' is fixed. Free one, or remove it.")
+        limited[involved] = True
+    return Parameters(names, start, lower, upper, scale, in_markets, additive, affine, limited)
 
 
 def _scales(form: Form, data: ProductData, agents: Agents, draws: Array, income: Array) -> Array:

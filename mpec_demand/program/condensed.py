@@ -8,7 +8,8 @@ import numpy as np
 from ..arrays import Array
 from ..kernels.markets import Markets, Point
 from .criterion import Criterion
-from .program import Pattern, Program
+from .nlp import Pattern
+from .program import Program
 
 
 class CondensedProgram(Program):

@@ -64,7 +64,7 @@ class Criterion:
     ) -> None:
         parameters = problem.parameters
         self.problem, self.root, self.unit, self.held = problem, root, unit, held
-        linear = parameters.free & parameters.affine & ~parameters.bounded & (True if held is None else ~held)
+        linear = parameters.free & parameters.affine & ~parameters.limited & (True if held is None else ~held)
         projected, profiled = linear & parameters.additive, linear & ~parameters.additive & profile
         self.projected, self.profiled = np.flatnonzero(projected), np.flatnonzero(profiled)
         self.searched = direction_order(problem, parameters.free & ~projected & ~profiled)

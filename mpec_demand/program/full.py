@@ -16,18 +16,12 @@ from ..kernels.markets import Markets, Point
 from ..problem.problem import Problem
 from .criterion import Criterion
 from .market_functions import MarketFunctions, build_functions, call
-from .program import Pattern, Program
+from .nlp import merged
+from .program import Program
+from .size import market_work
 
 STACK_WORK = 1e6
 """Markets are evaluated in stacks of about this much work, which threads share and Ctrl-C can fall between."""
-
-
-def market_work(problem: Problem) -> Array:
-    """The cost of each market's Hessian: a sweep over products × consumers for each of its variables."""
-    blocks, products = 1 + problem.structure.supply, problem.markets.sizes.astype(float)
-    directions = blocks * products + problem.parameters.in_markets.sum()
-    sweep = blocks * products * np.maximum(problem.agents.sizes, products / 4)
-    return directions * sweep * (5 + products / 2 if problem.structure.chosen else 1)
 
 
 @dataclass(frozen=True)
@@ -52,10 +46,10 @@ class FullProgram(Program):
         jacobian = [_place(stack.single.jacobian, stack.rows, stack.columns) for stack in self._stacks]
         hessian = [_place(stack.single.hessian, stack.columns, stack.columns) for stack in self._stacks]
         hessian = [(np.minimum(*pair), np.maximum(*pair)) for pair in hessian]
-        self.jacobian_pattern, self._jacobian_slots = _merge(
+        self.jacobian_pattern, self._jacobian_slots = merged(
             [*jacobian, (g - self.theta.stop, g)], self.equations, self.size
         )
-        self.hessian_pattern, self._hessian_slots = _merge([*hessian, (g, g), self.triangle], self.size, self.size)
+        self.hessian_pattern, self._hessian_slots = merged([*hessian, (g, g), self.triangle], self.size, self.size)
 
     def constraints(self, x: Array) -> Array:
         values = self._evaluate(lambda functions: functions.values, x)
@@ -145,9 +139,3 @@ def _place(function: casadi.Function, rows: Array, columns: Array) -> tuple[Arra
     """Where a market's nonzeros go in the whole matrix, for each market of a stack."""
     local_rows, local_columns = (np.array(part, dtype=int) for part in function.sparsity_out(0).get_triplet())
     return rows[:, local_rows].ravel(), columns[:, local_columns].ravel()
-
-
-def _merge(entries: list[tuple[Array, Array]], height: int, width: int) -> tuple[Pattern, Array]:
-    """The pattern of the distinct positions, and each entry's place in it."""
-    keys, slots = np.unique(np.concatenate([columns * height + rows for rows, columns in entries]), return_inverse=True)
-    return Pattern((height, width), keys % height, np.searchsorted(keys, height * np.arange(width + 1))), slots

@@ -1,35 +1,25 @@
 """What both forms share: the variables x = (θ, δ, η, ν, g), their scales and bounds, and the objective |g|²."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..arrays import Array
 from ..kernels.markets import Markets, Point
+from ..problem.problem import Problem
 from .criterion import Criterion, conditions_at, errors_at, mean_moments
 from .damping import Damping
 from .expansion import Expansion
+from .nlp import Nlp
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """Where a sparse matrix's entries are, in compressed-column order."""
-
-    shape: tuple[int, int]
-    rows: Array
-    column_starts: Array
-
-    @property
-    def columns(self) -> Array:
-        return np.repeat(np.arange(self.shape[1]), np.diff(self.column_starts))
+def block_scales(problem: Problem) -> Array:
+    """What δ, η and each ν are multiplied by, to be of order one."""
+    revenue = float(np.sqrt(np.mean(problem.shares**2))) * problem.price_scale
+    markups = [1 / problem.price_scale] * problem.structure.supply
+    return np.array([1.0, *markups, *[1 / revenue] * len(problem.structure.chosen)])
 
 
-class Program(ABC):
-    """Minimise |g|² subject to one equation for each variable after θ. Hessians are upper triangles."""
-
-    jacobian_pattern: Pattern
-    hessian_pattern: Pattern
+class Program(Nlp):
+    """Minimise |g|² subject to one equation for each variable after θ."""
 
     def __init__(self, markets: Markets, criterion: Criterion, start: Point, reach: float | None = None) -> None:
         """`reach` turns the damping on, with a first radius of that many times the size of θ."""
@@ -40,11 +30,10 @@ class Program(ABC):
         self.theta = slice(0, len(searched))
         self.variables = slice(self.theta.stop, self.theta.stop + blocks * rows)
         self.g = slice(self.variables.stop, self.variables.stop + len(criterion.transform))
-        self.size, self.equations = self.g.stop, self.g.stop - self.theta.stop
+        self.equations = self.g.stop - self.theta.stop
         self.theta_scale = problem.parameters.scale[searched]
-        revenue = float(np.sqrt(np.mean(problem.shares**2))) * problem.price_scale
-        self.block_scale = np.array([1.0, 1 / problem.price_scale, *[1 / revenue] * blocks][:blocks])
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        self.block_scale = block_scales(problem)
+        self.lower, self.upper = np.full(self.g.stop, -np.inf), np.full(self.g.stop, np.inf)
         self.lower[self.theta] = problem.parameters.lower[searched] * self.theta_scale
         self.upper[self.theta] = problem.parameters.upper[searched] * self.theta_scale
         if problem.structure.log_costs:
@@ -97,14 +86,3 @@ class Program(ABC):
         gradient = np.zeros(self.size)
         gradient[self.g] = 2 * x[self.g]
         return gradient
-
-    @abstractmethod
-    def constraints(self, x: Array) -> Array: ...
-
-    @abstractmethod
-    def jacobian(self, x: Array) -> Array:
-        """The entries of `jacobian_pattern`."""
-
-    @abstractmethod
-    def hessian(self, x: Array, factor: float, multipliers: Array) -> Array:
-        """The entries of `hessian_pattern`, for factor × objective + multipliers' constraints."""

@@ -26,7 +26,11 @@ class Record:
     form: str
     objective: float
     seconds: float
-    steps: int
+    steps: list[list[float]]
+    """The parameters at the end of each GMM step."""
+    inner_iterations: int
+    minima: pd.DataFrame
+    """With several starts, the distinct points at which the first step ended."""
     counts: dict[str, int]
     """Of markets, products, agents and moments."""
     convergence: Convergence
@@ -51,7 +55,9 @@ def make_record(model: Model, markets: Markets, fit: Fit, progress: Progress, fo
         form=form,
         objective=fit.objective,
         seconds=progress.seconds,
-        steps=fit.steps,
+        steps=[theta.tolist() for theta in fit.steps],
+        inner_iterations=progress.inner_iterations,
+        minima=pd.DataFrame(),
         counts={
             "markets": len(problem.markets),
             "products": len(problem),

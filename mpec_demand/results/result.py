@@ -1,23 +1,31 @@
 """`Result`: what estimation returns."""
 
 import os
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..errors import InputError
+from ..errors import ConvergenceWarning, InputError
 from ..estimation.inference import HypothesisTest
 from ..estimation.verdict import Convergence
 from ..model.model import Model
+from ..reports.estimate import summary_text
+from ..reports.estimate_page import estimate_page, headline_html
+from ..reports.tables import side_by_side
+from ..reports.text import Text
+from .economy import check_level
+from .questions import Questions
 from .record import Record
-from .storage import load_record, save_record
-from .summary import summary_text
-from .text import Text
+from .storage import save_record
+
+MOST_REPORTED_ROWS = 50_000
 
 
-class Result:
+class Result(Questions):
     """An estimate, from `estimate`, `evaluate` or `load`. Check `converged` before using it."""
 
     def __init__(self, record: Record) -> None:
@@ -79,6 +87,11 @@ class Result:
         return self._record.history.copy()
 
     @property
+    def minima(self) -> pd.DataFrame:
+        """With `solver.starts` above 1: each distinct end of the first GMM step, and how many starts reached it."""
+        return self._record.minima.copy()
+
+    @property
     def iterations(self) -> int:
         return len(self._record.history)
 
@@ -92,7 +105,7 @@ class Result:
 
     @property
     def form(self) -> str:
-        """ "full" or "condensed", or "linear" where linear IV was enough."""
+        """ "full" or "condensed"; "nested" for NFP; "linear" where linear IV was enough."""
         return self._record.form
 
     @property
@@ -108,24 +121,43 @@ class Result:
     def summary(self) -> str:
         return Text(summary_text(self._record))
 
+    def report(self) -> str:
+        """A self-contained HTML page."""
+        products, sample = self._record.products, None
+        # Its table of elasticities rebuilds the model, which is not worth a wait.
+        if (
+            len(products) <= MOST_REPORTED_ROWS
+            and products["own_elasticity"].notna().all()
+            and self.convergence.share_error < 1e-9
+        ):
+            markets = self._economy.world.problem.markets
+            if markets.sizes[-1] <= 1000:
+                best = np.argsort(-products["share"].to_numpy()[markets.members[-1]], kind="stable")[:8]
+                with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                    sample = markets.labels[-1], self.elasticities(markets.labels[-1]).iloc[best, best]
+        return estimate_page(self._record, sample)
+
     def save(self, dir: str | os.PathLike[str]) -> None:
         """Write the result, and a copy of its data, to a folder. An earlier result there is replaced."""
-        save_record(self._record, Path(dir))
+        save_record(self._record, Path(dir), {"products.csv": self._record.products, "report.html": self.report()})
 
     def __repr__(self) -> str:
         return self.summary()
 
+    def _repr_html_(self) -> str:
+        return headline_html(self._record)
 
-def load(dir: str | os.PathLike[str]) -> Result:
-    """Read a saved result. It needs nothing outside its folder, and no code in it is run."""
-    return Result(load_record(Path(dir)))
+
+def table(results: Result | Sequence[Result] | Mapping[str, Result], format: str = "text", digits: int = 4) -> str:
+    """Estimates side by side, with standard errors, as "text", "markdown", "latex", "csv" or "html"."""
+    if isinstance(results, Result):
+        results = {"estimate": results}
+    named = results if isinstance(results, Mapping) else {f"({k})": each for k, each in enumerate(results, 1)}
+    if not all(isinstance(each, Result) for each in named.values()):
+        raise InputError("A table is made of estimates. Pass what estimate or load returns for each.")
+    return Text(side_by_side({str(name): each._record for name, each in named.items()}, format, digits))
 
 
 def record_of(result: Result) -> Record:
     """The data behind a result, for use inside the package."""
     return result._record
-
-
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise InputError(f"A confidence level lies between 0 and 1, such as 0.95, not {level}.")

@@ -8,7 +8,9 @@ import io
 import json
 import re
 import zipfile
-from dataclasses import asdict
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,33 +24,66 @@ from ..estimation.inference import HypothesisTest
 from ..estimation.verdict import Convergence
 from ..model.model import Model
 from .record import Record
-from .writing import atomic, json_text, make_folder, write_csv, write_text
+from .writing import atomic, csv_text, is_leftover, json_text, make_folder, write_text
 
 FORMAT = 1
+_COMMON = ("result.json", "products.csv", "report.html")
+_FILES = {
+    "estimate": _COMMON,
+    "counterfactual": (*_COMMON, "markets.csv", "firms.csv"),
+    "comparison": (*_COMMON, "comparison.csv", "convergence.svg"),
+}
 _ARCHIVE = re.compile(r"data-[0-9a-f]{16}\.zip")
 
 
-def prepare_folder(folder: Path, model: Model) -> None:
-    """Make the folder, refusing one in which saving would replace a file of the user's."""
+@dataclass(frozen=True)
+class Attachment:
+    """What makes a folder a counterfactual or a comparison, besides the estimate that it rests on."""
+
+    kind: str
+    about: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+
+def prepare_folder(folder: Path, model: Model, kind: str = "estimate") -> None:
+    """Make the folder, refusing one in which saving would replace a file of the user's or another kind of result."""
     make_folder(folder)
     ours = any(_ARCHIVE.fullmatch(path.name) for path in folder.iterdir())
     inputs = [Path(value).resolve() for value in model.to_dict().get("data", {}).values()]
-    for path in (folder / "products.csv", folder / "result.json"):
+    for path in map(folder.joinpath, _FILES[kind]):
         if path.exists() and (not ours or path.resolve() in inputs):
             raise InputError(f"Saving would replace {path}, which is not an earlier result. Choose another folder.")
+    held = kind
+    with suppress(InputError):
+        held = read_document(folder).get("kind", kind)
+    if held != kind:
+        raise InputError(
+            f"{folder} holds an earlier {held}, which saving this {kind} would replace. Choose another folder."
+        )
 
 
-def save_record(record: Record, folder: Path) -> None:
-    prepare_folder(folder, record.model)
-    content = _archive({"outputs": record.products, **{name: table.frame for name, table in record.inputs.items()}})
-    name = _archive_name(content)
-    with atomic(folder / name) as temporary:
+def save_record(
+    record: Record, folder: Path, files: Mapping[str, pd.DataFrame | str], attachment: Attachment | None = None
+) -> None:
+    """`files` are for people and other programs. Loading does not read them."""
+    kind = attachment.kind if attachment else "estimate"
+    prepare_folder(folder, record.model, kind)
+    tables = {"outputs": record.products, **{name: table.frame for name, table in record.inputs.items()}}
+    content = _archive(
+        tables | {f"{kind}-{name}": frame for name, frame in (attachment.tables if attachment else {}).items()}
+    )
+    archive = _archive_name(content)
+    with atomic(folder / archive) as temporary:
         temporary.write_bytes(content)
-    write_csv(record.products, folder / "products.csv")
-    write_text(json_text(_document(record, name)), folder / "result.json")
+    for name, each in files.items():
+        write_text(each if isinstance(each, str) else csv_text(each), folder / name)
+    document = {"format": FORMAT, "kind": kind, **_document(record, archive)}
+    if attachment:
+        document |= {"converged": attachment.about["converged"], kind: attachment.about}
+    write_text(json_text(document), folder / "result.json")
     for path in folder.iterdir():
-        if _ARCHIVE.fullmatch(path.name) and path.name != name:
-            path.unlink()
+        if (_ARCHIVE.fullmatch(path.name) and path.name != archive) or is_leftover(path):
+            path.unlink(missing_ok=True)
 
 
 def read_document(folder: Path) -> dict[str, Any]:
@@ -67,11 +102,13 @@ def read_document(folder: Path) -> dict[str, Any]:
     return document
 
 
-def load_record(folder: Path) -> Record:
+def load_record(folder: Path) -> tuple[Record, Attachment | None]:
     folder = folder.parent if folder.name == "result.json" and folder.is_file() else folder
     document = read_document(folder)
     try:
-        return _record(document, _tables(folder, document["archive"]))
+        tables, kind = _tables(folder, document["archive"]), document["kind"]
+        own = {name.removeprefix(f"{kind}-"): frame for name, frame in tables.items() if name.startswith(f"{kind}-")}
+        return _record(document, tables), None if kind == "estimate" else Attachment(kind, document[kind], own)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
@@ -93,7 +130,6 @@ def _document(record: Record, archive: str) -> dict[str, Any]:
             "upper": upper,
         }
     return {
-        "format": FORMAT,
         "version": version("mpec-demand"),
         "converged": record.convergence.converged,
         "optimised": record.optimised,
@@ -102,13 +138,15 @@ def _document(record: Record, archive: str) -> dict[str, Any]:
         "seconds": record.seconds,
         "method": record.method,
         "form": record.form,
-        "steps": record.steps,
         "counts": record.counts,
         "parameters": parameters,
         "convergence": asdict(record.convergence),
         "tests": {name: {**asdict(test), "p_value": test.p_value} for name, test in record.tests.items()},
         "warnings": record.warnings,
         "model": record.model.to_dict(),
+        "inner_iterations": record.inner_iterations,
+        "steps": record.steps,
+        "minima": record.minima.to_dict("list"),
         "covariance": record.covariance,
         "history": record.history.to_dict("list"),
         "inputs": {name: {"source": table.source, "decimal": table.decimal} for name, table in record.inputs.items()},
@@ -126,6 +164,8 @@ def _record(document: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Record
     return Record(
         model=Model(**document["model"]),
         **{key: document[key] for key in ("optimised", "method", "form", "seconds", "steps", "counts", "warnings")},
+        inner_iterations=document["inner_iterations"],
+        minima=pd.DataFrame(document["minima"]),
         objective=number(document["objective"]),
         convergence=Convergence(**{key: number(value) for key, value in document["convergence"].items()}),
         tests={k: HypothesisTest(t["null"], number(t["statistic"]), t["df"]) for k, t in document["tests"].items()},

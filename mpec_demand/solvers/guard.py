@@ -6,6 +6,9 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any, Self
 
+MUMPS = threading.RLock()
+"""Held during a solve, because MUMPS is not thread-safe."""
+
 
 class Guard:
     """Inside its `with` block, `run` holds back an exception, and the block raises it on the way out.

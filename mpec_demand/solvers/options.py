@@ -1,25 +1,15 @@
 """IPOPT's settings for these programs. A model's [solver.ipopt] table overrides any of them."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 
 from ..arrays import Array
 
 Option = int | float | str
-Watcher = Callable[[Array, Array], bool]
+Follower = Callable[[Array, Array], bool]
 """Called with the variables and the constraints at each iteration. Returning False stops the solver."""
 
 
-@dataclass(frozen=True)
-class Outcome:
-    x: Array
-    status: str
-    """IPOPT's own word, which is recorded but never trusted."""
-
-
-def ipopt_options(
-    equations: int, condensed: bool, bounded: bool, caution: int, overrides: Mapping[str, Option]
-) -> dict[str, Option]:
+def ipopt_options(equations: int, condensed: bool, bounded: bool, caution: int) -> dict[str, Option]:
     """Each level of `caution` holds the iterates closer to feasibility."""
     options: dict[str, Option] = {
         "print_level": 0,
@@ -49,4 +39,4 @@ def ipopt_options(
     }
     if condensed:
         options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
-    return options | dict(overrides)
+    return options

@@ -1,9 +1,9 @@
-"""The summary of a result."""
+"""The summary of an estimate."""
 
 import numpy as np
 
 from ..model.model import specification_of
-from .record import Record
+from ..results.record import Record
 from .text import number, paragraph, text_table
 
 TEST_NAMES = {"hansen": "Hansen's J", "added_moments": "Added moments"}
@@ -23,14 +23,16 @@ def facts(record: Record) -> list[tuple[str, str]]:
     """The headline figures, each with its name."""
     counts, checks, gmm = record.counts, record.convergence, specification_of(record.model).gmm
     free = int((record.parameters["lower"] < record.parameters["upper"]).sum())
-    solver = "linear IV" if record.form == "linear" else f"{record.method.upper()}, {record.form} form"
+    solver = "linear IV" if record.form == "linear" else f"MPEC, {record.form} form"
+    if record.form == "nested":
+        solver = f"NFP, {specification_of(record.model).solver.inner} inner loop"
     solver = f"{solver}, {len(record.history)} iterations" if record.optimised else "none"
     pricing = f", pricing {checks.pricing_error:.1e}" if "omega" in record.products else ""
     lines = [
         ("Data", f"{counts['products']:,} products in {counts['markets']:,} markets, {counts['agents']:,} agents"),
         (
             "GMM",
-            f"{counts['moments']} moments, {free} parameters, {record.steps} step{'s' * (record.steps != 1)}, "
+            f"{counts['moments']} moments, {free} parameters, {len(record.steps)} step{'s' * (len(record.steps) != 1)}, "
             f"{gmm.covariance} covariance",
         ),
         ("Solver", f"{solver}, {record.seconds:.2f} s"),
@@ -62,12 +64,23 @@ def parameter_rows(record: Record) -> list[list[str]]:
     return rows
 
 
+def further_tables(record: Record) -> list[tuple[str, list[str], list[list[str]]]]:
+    """The title, header and rows of each table that only some models have."""
+    tables = []
+    if len(record.minima):
+        ends = record.minima.head(10).itertuples()
+        rows = [[number(end.objective, 9), str(end.starts), "yes" if end.converged else "no"] for end in ends]
+        tables.append(("Where the starts ended, in the first GMM step", ["objective", "starts", "converged"], rows))
+    return tables
+
+
 def summary_text(record: Record) -> str:
     parts = [
         paragraph(verdict(record)),
         "\n".join(paragraph(value, f"{name:<16}") for name, value in facts(record)),
         text_table(PARAMETER_HEADER, parameter_rows(record)),
     ]
+    parts += [f"{title}\n{text_table(header, rows)}" for title, header, rows in further_tables(record)]
     if record.warnings:
         parts.append("\n".join(paragraph(warning, "Warning: ") for warning in record.warnings))
     return "\n\n".join(parts)

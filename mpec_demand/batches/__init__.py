@@ -1,0 +1,1 @@
+"""Many jobs from one batch file: planning them, running them, and summarising them."""

@@ -1,0 +1,99 @@
+"""Substitution, pass-through and consumer surplus in a world."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..equations.responses import price_jacobians, probability_response
+from ..kernels.algebra import NumPy
+from ..kernels.batches import Batch, market_batch
+from ..kernels.evaluation import Demand
+from ..kernels.markets import Markets
+from ..memory import require_memory
+from ..problem.problem import Problem
+from .equilibrium import PriceGame
+from .worlds import World
+
+SURCHARGES = np.exp(np.arange(-18, 16, 0.125))
+"""Multiples of the mean price, evenly spaced in logs, at which the area under a demand curve is measured."""
+
+
+def _only_market(world: World) -> Demand:
+    problem = world.problem
+    task = f"A table of {len(problem):,} × {len(problem):,} products"
+    require_memory(64.0 * len(problem) ** 2, task, "The own-price elasticities are in the products table.")
+    batch = market_batch(problem, [(0, np.arange(len(problem)))])
+    return Demand.at(problem.structure, batch.market, world.point.theta[None, :, None], batch.take(world.point.delta))
+
+
+def share_derivatives(world: World) -> Array:
+    """∂s_j/∂p_l in a world of one market."""
+    demand = _only_market(world)
+    return probability_response(NumPy, demand.market, demand.chosen).matrix(
+        NumPy, demand.market.weights, demand.slope()
+    )[0]
+
+
+def elasticities(world: World) -> Array:
+    return share_derivatives(world) * world.problem.data.price.T / world.problem.shares[:, None]
+
+
+def diversion_ratios(world: World) -> Array:
+    """Row j: the parts of j's lost sales that go to each other product and, in a last column, to the outside good."""
+    derivatives = share_derivatives(world).T
+    ratios = -np.column_stack([derivatives, -derivatives.sum(axis=1)]) / np.diag(derivatives)[:, None]
+    np.fill_diagonal(ratios, np.nan)
+    return ratios
+
+
+def passthrough(world: World) -> Array:
+    """dp_j/dc_l in a world of one market with markups."""
+    demand, markup = _only_market(world), world.point.variables[None, :, 1:2]
+    jacobians = price_jacobians(NumPy, demand.market, demand.chosen, demand.slope(), demand.bend(), markup)
+    shares = world.problem.shares[:, None]
+    return np.linalg.solve(jacobians.by_price[0] / shares, jacobians.by_markup[0] / shares)
+
+
+def concentration(markets: Array, firms: Array, shares: Array, count: int) -> Array:
+    """The Herfindahl index of the inside goods in each market, from 0 to 10,000."""
+    width = firms.max(initial=0) + 1
+    pairs, position = np.unique(markets * width + firms, return_inverse=True)
+    squares = np.bincount(pairs // width, np.bincount(position, shares, len(pairs)) ** 2, count)
+    with np.errstate(invalid="ignore"):
+        return 1e4 * squares / np.bincount(markets, shares, count) ** 2
+
+
+def money_is_linear(problem: Problem) -> bool:
+    """Whether each consumer's utility falls at one rate with every price."""
+    data = problem.data
+    common = all((slope == slope[0]).all() for slope in (data.linear_slope, data.random_slope))
+    return common and not (problem.structure.income_effect or data.linear_bend.any() or data.random_bend.any())
+
+
+def surplus(game: PriceGame, price: Array, demands: list[Demand]) -> Array:
+    """What the average consumer would pay for access to each market: the area under the demand for any product.
+
+    Demand is traced by raising every price by the same amount. Where money is linear, that area is the log-sum over
+    the price coefficient. Otherwise it is integrated, and is infinite if demand never dies out.
+    """
+    batch = game.batch
+    if money_is_linear(batch.problem):
+        values = [(each.chosen.inclusive / -each.slope()[:, :1]) @ each.market.weights for each in demands]
+        return np.sum(values, axis=(0, 2, 3))
+
+    def buying(surcharge: float) -> Array:
+        parts = [each.chosen.probability @ each.market.weights for each, _ in game.demands(price, surcharge)]
+        return np.sum(parts, axis=(0, 2, 3))
+
+    total = np.zeros(len(batch.rows))
+    for surcharge in SURCHARGES * batch.problem.price_scale:
+        part = 0.125 * surcharge * buying(surcharge)
+        total += part
+        if not (part > 1e-12 * total).any():
+            break
+    return np.where(part > 1e-6 * total, np.inf, total)
+
+
+def by_market(markets: Markets, parts: list[Array]) -> Array:
+    """Each batch's values for its markets, in the problem's order."""
+    batches: list[Batch] = markets.batches
+    return np.concatenate(parts)[np.argsort(np.concatenate([batch.markets for batch in batches]))]

@@ -1,0 +1,124 @@
+"""The tables and keys of a scenario file."""
+
+import os
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
+
+from ..errors import InputError
+from .files import read_toml
+from .model import assign
+from .schema import Conduct, Label, ProfitWeights, Section, checked
+
+
+def _several(given: Any) -> Any:
+    if isinstance(given, dict | str | int | float | date | np.generic):
+        return [given]
+    return given.tolist() if hasattr(given, "tolist") else given
+
+
+Labels = Annotated[tuple[Label, ...], BeforeValidator(_several)]
+
+
+class Selection(Section):
+    """The products that meet every condition given. With none, all of them."""
+
+    products: Labels | None = None
+    firms: Labels | None = None
+    markets: Labels | None = None
+    where: str | None = None
+
+
+class Divestiture(Selection):
+    to: Label
+
+
+class Change(Selection):
+    """Of cost, or of a column: a new value, or a factor and then an amount to add."""
+
+    value: FiniteFloat | None = None
+    multiply: FiniteFloat = 1.0
+    add: FiniteFloat = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> "Change":
+        given = {"value", "multiply", "add"} & self.model_fields_set
+        if not given or ("value" in given and len(given) > 1):
+            raise ValueError("give either value, or one or both of multiply and add.")
+        return self
+
+
+class ColumnChange(Change):
+    column: str
+
+
+class Tariff(Selection):
+    unit: FiniteFloat = 0.0
+    rate: FiniteFloat = Field(default=0.0, gt=-1)
+
+    @model_validator(mode="after")
+    def _check(self) -> "Tariff":
+        if not {"unit", "rate"} & self.model_fields_set:
+            raise ValueError("give an amount per unit, a rate (0.1 for 10%), or both.")
+        return self
+
+
+class Tax(Tariff):
+    consumers: str | None = None
+
+
+class Entrant(Section):
+    firm: Label
+    product: Label | None = None
+    like: Label | None = None
+    markets: Labels | None = None
+    values: dict[str, FiniteFloat | str] = Field(default_factory=dict)
+    xi: FiniteFloat | None = None
+    cost: FiniteFloat | None = None
+    price: FiniteFloat | None = None
+
+
+class Scenario(Section):
+    markets: Labels | None = None
+    merge: tuple[Annotated[tuple[Label, ...], Field(min_length=2)], ...] = ()
+    conduct: Conduct | None = None
+    profit_weights: ProfitWeights | None = None
+    conduct_before: Conduct | None = None
+    divest: Annotated[tuple[Divestiture, ...], BeforeValidator(_several)] = ()
+    remove: Annotated[tuple[Selection, ...], BeforeValidator(_several)] = ()
+    enter: Annotated[tuple[Entrant, ...], BeforeValidator(_several)] = ()
+    change: Annotated[tuple[ColumnChange, ...], BeforeValidator(_several)] = ()
+    costs: Annotated[tuple[Change, ...], BeforeValidator(_several)] = ()
+    tariff: Annotated[tuple[Tariff, ...], BeforeValidator(_several)] = ()
+    tax: Annotated[tuple[Tax, ...], BeforeValidator(_several)] = ()
+    subsidy: Annotated[tuple[Tax, ...], BeforeValidator(_several)] = ()
+    hold: Annotated[tuple[Selection, ...], BeforeValidator(_several)] = ()
+    rechoose: bool = False
+    residuals: Literal["keep", "zero"] = "keep"
+
+    @model_validator(mode="after")
+    def _check(self) -> "Scenario":
+        if self.rechoose and (self.tax or self.subsidy or self.hold or any(each.unit for each in self.tariff)):
+            raise ValueError(
+                "rechoose cannot be combined with tax, subsidy, hold or a tariff per unit. Use costs instead."
+            )
+        if len({each.consumers for each in self.tax + self.subsidy} - {None}) > 4:
+            raise ValueError("taxes and subsidies can name at most 4 groups of consumers. Combine some.")
+        return self
+
+
+def read_scenario(given: Mapping[str, Any] | str | os.PathLike[str] | None, settings: Mapping[str, Any]) -> Scenario:
+    if isinstance(given, str | os.PathLike):
+        tables, source = read_toml(Path(given)), os.fspath(given)
+    elif given is None or isinstance(given, Mapping):
+        tables, source = {}, "scenario"
+        settings = {**(given or {}), **settings}
+    else:
+        raise InputError(f"A scenario is a path or a dictionary, not a {type(given).__name__}.")
+    for key, value in settings.items():
+        assign(tables, key, value)
+    return checked(Scenario, tables, source)

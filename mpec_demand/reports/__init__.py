@@ -1,0 +1,1 @@
+"""Presenting results: tables in several formats, charts, and self-contained HTML pages."""

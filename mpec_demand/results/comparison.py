@@ -1,0 +1,75 @@
+"""`Comparison`: MPEC and NFP on one model."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..reports.comparison import comparison_page, comparison_text, convergence_plot, findings
+from ..reports.text import Text
+from .result import Result, record_of
+from .storage import Attachment, save_record
+
+
+class Comparison:
+    def __init__(self, results: Mapping[str, Result], memory: Mapping[str, float]) -> None:
+        self._results, self._memory = dict(results), dict(memory)
+
+    @property
+    def results(self) -> dict[str, Result]:
+        """By name: "mpec", "nfp", and one such as "nfp-0.001" for each loose tolerance."""
+        return dict(self._results)
+
+    @property
+    def converged(self) -> bool:
+        """Whether both methods did, loose tolerances aside."""
+        return self._results["mpec"].converged and self._results["nfp"].converged
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return pd.DataFrame({name: result.params for name, result in self._results.items()})
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each run. `gap` is the largest difference from MPEC's estimates, relative to their size or error."""
+        first, rows = self._results["mpec"], {}
+        size = np.fmax(first.params.abs(), first.std_errors)
+        for name, result in self._results.items():
+            record, checks = record_of(result), result.convergence
+            rows[name] = {
+                "converged": result.converged,
+                "objective": result.objective,
+                "gap": ((result.params - first.params).abs() / size).max(),
+                "reduced_gradient": checks.reduced_gradient,
+                "share_error": record.history["violation"].iloc[-1] if result.iterations else checks.share_error,
+                "iterations": result.iterations,
+                "inner_iterations": record.inner_iterations / record.counts["markets"],
+                "seconds": result.seconds,
+                "memory_mib": self._memory[name],
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("run")
+
+    def summary(self) -> str:
+        return Text(comparison_text(self.table, self.params))
+
+    def report(self) -> str:
+        """A self-contained HTML page."""
+        return comparison_page(self.table, self.params, self._histories())
+
+    def save(self, dir: str | os.PathLike[str]) -> None:
+        """Write MPEC's result, comparison.csv, convergence.svg and report.html, and each run in a folder of its name."""
+        table, first = self.table, self._results["mpec"]
+        for name, result in self._results.items():
+            result.save(Path(dir, name))
+        files = {"products.csv": first.products, "comparison.csv": table.reset_index(), "report.html": self.report()}
+        files |= {"convergence.svg": plot} if (plot := convergence_plot(self._histories())) else {}
+        about = {"converged": self.converged, "findings": findings(table), "runs": table.to_dict("index")}
+        save_record(record_of(first), Path(dir), files, Attachment("comparison", about, {}))
+
+    def _histories(self) -> dict[str, pd.DataFrame]:
+        return {name: result.history for name, result in self._results.items()}
+
+    def __repr__(self) -> str:
+        return self.summary()

@@ -1,0 +1,159 @@
+"""`Counterfactual`: a scenario's outcome, with its summary, report and files."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import typed_labels
+from ..economics.changes import Roster
+from ..economics.counterfactual import CHANGES, GOOD, solve_scenario
+from ..economics.worlds import World
+from ..errors import counted
+from ..kernels.markets import single_threaded
+from ..model.scenario import Scenario
+from ..reports.counterfactual import counterfactual_page, counterfactual_text, headline_html
+from ..reports.text import Text
+from .economy import Economy, intervals
+from .record import Record
+from .storage import Attachment, save_record
+
+
+class Counterfactual:
+    """Tables of before and after. Money is per unit of market size. Check `converged`, or each market's status."""
+
+    def __init__(self, record: Record, about: dict[str, Any], tables: dict[str, pd.DataFrame]) -> None:
+        self._record, self._about, self._tables = record, about, tables
+
+    @property
+    def converged(self) -> bool:
+        """Whether every market has an equilibrium that passes the first- and second-order checks."""
+        return bool(self._about["converged"])
+
+    @property
+    def products(self) -> pd.DataFrame:
+        """The input's rows in their order, removed ones with a share of 0, and then any entrants."""
+        return self._tables["products"].copy()
+
+    @property
+    def markets(self) -> pd.DataFrame:
+        return self._tables["markets"].copy()
+
+    @property
+    def firms(self) -> pd.DataFrame:
+        """By owner after the scenario, averaged over markets. "Before" is for the same products."""
+        return self._tables["firms"].copy()
+
+    @property
+    def totals(self) -> pd.Series:
+        """Averages over markets, weighted by market size if the model has it."""
+        return self._tables["totals"].iloc[0].rename("total")
+
+    @property
+    def scenario(self) -> dict[str, Any]:
+        return dict(self._about["scenario"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._about["warnings"])
+
+    def summary(self) -> str:
+        return Text(counterfactual_text(self._about, self._tables))
+
+    def report(self) -> str:
+        """A self-contained HTML page."""
+        return counterfactual_page(self._about, self._tables)
+
+    def save(self, dir: str | os.PathLike[str]) -> None:
+        """Write result.json, products.csv, markets.csv, firms.csv and report.html, with the estimate behind them."""
+        files = {f"{name}.csv": self._tables[name] for name in ("products", "markets", "firms")}
+        about = self._about | {"totals": self.totals.to_dict()}
+        save_record(
+            self._record,
+            Path(dir),
+            files | {"report.html": self.report()},
+            Attachment("counterfactual", about, self._tables),
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return headline_html(self._about, self._tables)
+
+
+def run_counterfactual(economy: Economy, scenario: Scenario, bootstrap: int, level: float, seed: int) -> Counterfactual:
+    world, rows = economy.part(scenario.markets, "counterfactuals")
+    whole = economy.roster
+    roster = Roster(whole.markets[rows], whole.products[rows], whole.firms[rows], world.problem.table)
+    sizes = economy.sizes[np.unique(economy.world.problem.markets.codes[rows])]
+
+    def solve(at: World) -> dict[str, pd.DataFrame]:
+        return solve_scenario(economy.pricing(at, rows, scenario.conduct_before), roster, scenario, sizes)
+
+    with single_threaded():
+        tables = solve(world)
+    good = tables["markets"]["status"].isin(GOOD)
+    warnings = _warnings(economy.record, tables)
+    if bootstrap:
+        draws: dict[str, list[np.ndarray]] = {name: [] for name in CHANGES}
+        failed = 0
+        for found in economy.draws(world, solve, bootstrap, seed):
+            failed += bool((good & ~found["markets"]["status"].isin(GOOD)).any())
+            for name, columns in CHANGES.items():
+                draws[name].append(found[name][columns].to_numpy())
+        for name, columns in CHANGES.items():
+            for position, column in enumerate(columns):
+                for statistic, values in intervals(
+                    np.array([draw[:, position] for draw in draws[name]]), level
+                ).items():
+                    tables[name][f"{column}_{statistic}"] = values
+        if failed:
+            warnings.append(
+                f"In {failed} of {bootstrap} draws some market had no verified equilibrium. Markets that were not solved "
+                "are left out of those draws' intervals, which may therefore be too narrow."
+            )
+    about = {
+        "converged": bool(good.all()),
+        "scenario": scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True),
+        "bootstrap": {"draws": int(bootstrap), "level": level, "seed": seed} if bootstrap else None,
+        "warnings": warnings,
+    }
+    return Counterfactual(economy.record, about, _with_users_names(economy, tables))
+
+
+def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
+    markets, products = tables["markets"], tables["products"]
+    meanings = {
+        "not converged": "No equilibrium was found",
+        "not a maximum": "Prices meet the first-order conditions, but some firm's profit is not at a maximum,",
+        "no interior optimum": "Profit is not concave in the chosen characteristics, so there is no interior optimum,",
+    }
+    found = [
+        f"{meaning} in {counted('market', names)}."
+        for status, meaning in meanings.items()
+        if len(names := markets["market"][markets["status"] == status])
+    ]
+    if record.optimised and not record.convergence.converged:
+        found.append("The estimate behind this counterfactual did not converge.")
+    if len(rising := markets["market"][markets["upward_mass"] > 0]):
+        found.append(
+            f"Demand slopes upward for up to {100 * markets['upward_mass'].max():.3g}% of consumers, in "
+            f"{counted('market', rising)}. A firm would gain without limit from a high enough price, so any equilibrium "
+            "there is local, and those consumers' surplus has no meaning."
+        )
+    if negative := int((products["cost_before"] < 0).sum()):
+        found.append(f"{negative:,} of the recovered costs {'is' if negative == 1 else 'are'} negative.")
+    return found
+
+
+def _with_users_names(economy: Economy, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Identifiers get the data's column names and, if they are all whole numbers, become numbers again."""
+    table, columns = economy.world.problem.table, economy.world.problem.spec.columns
+    names = {role: table.find(getattr(columns, role)) or role for role in ("market", "product", "firm")}
+    for frame in tables.values():
+        for name in frame.columns.intersection([*names, "firm_after"]):
+            frame[name] = typed_labels(frame[name])
+    return {key: frame.rename(columns=names) for key, frame in tables.items()}

@@ -1,0 +1,123 @@
+"""`Economy`: the estimated model, rebuilt from a result, and the bootstrap over its parameters."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..data.numbers import as_label
+from ..economics.changes import Roster, matching
+from ..economics.worlds import World
+from ..errors import InputError
+from ..estimation.verdict import SHARE_TOLERANCE
+from ..kernels.markets import Point, single_threaded
+from ..model.model import specification_of
+from ..model.schema import Supply, checked
+from ..problem.build import build_problem
+from ..problem.ownership import build_ownership
+from ..problem.shares import market_values
+from .record import Record
+
+Answer = TypeVar("Answer")
+MOST_DRAWS = 100_000
+
+
+class Economy:
+    def __init__(self, record: Record) -> None:
+        if not record.convergence.share_error <= SHARE_TOLERANCE:
+            raise InputError(
+                "This result does not match the observed shares, so it implies nothing. Estimate it again."
+            )
+        self.record = record
+        spec = specification_of(record.model).model_copy(update={"integration": None})
+        problem = build_problem(spec, record.inputs["products"], record.inputs["agents"], for_estimation=False)
+        theta, delta = record.parameters["estimate"].to_numpy(), record.products[["delta"]].to_numpy()
+        self.world = World(problem, Point(theta, delta))
+
+    @cached_property
+    def roster(self) -> Roster:
+        """Without a product column, products go by their row numbers, from 1."""
+        problem = self.world.problem
+        table, columns = problem.table, problem.spec.columns
+
+        def labels(name: str, otherwise: Callable[[], Array]) -> Array:
+            if (column := table.find(name)) is None:
+                return otherwise()
+            return np.array(table.groups(column).labels, dtype=object)[table.groups(column).codes]
+
+        products = labels(columns.product, lambda: np.arange(1, len(table) + 1).astype(str).astype(object))
+        return Roster(labels(columns.market, products.copy), products, labels(columns.firm, products.copy), table)
+
+    @cached_property
+    def sizes(self) -> Array:
+        problem = self.world.problem
+        name = problem.spec.columns.market_size
+        return (
+            np.ones(len(problem.markets))
+            if name is None
+            else market_values(problem.table, problem.table.require(name, ""), problem.markets)
+        )
+
+    def part(self, markets: Sequence[Any] | None, where: str) -> tuple[World, Array]:
+        """The world of some markets, or of all, and its rows."""
+        if not self.world.problem.priced:
+            raise InputError(f"Demand does not depend on price in this model, so it has no {where}. Add price to it.")
+        if markets is None:
+            return self.world, np.arange(len(self.world.problem))
+        rows = np.flatnonzero(matching(self.roster.markets, [as_label(label) for label in markets], "market", where))
+        if not len(rows):
+            raise InputError(f"{where}: the list of markets is empty. Name some, or leave it out for all.")
+        return self.world.rows(rows), rows
+
+    def pricing(self, world: World, rows: Array, conduct: str | None, profit_weights: Any = None) -> World:
+        """The world with markups, under the model's conduct or another."""
+        problem = self.world.problem
+        if conduct is not None or profit_weights is not None:
+            given = {"costs": "1", "conduct": conduct or "firms", "profit_weights": profit_weights or ()}
+            asked, name = checked(Supply, given, "conduct"), problem.table.find(problem.spec.columns.firm)
+            firms = None if name is None else problem.table.groups(name).take(rows)
+            world = world.with_ownership(
+                build_ownership(firms, world.problem.markets, asked.conduct, asked.profit_weights)
+            )
+        if world.problem.ownership is None:
+            raise InputError(
+                f"Markups and costs need to know each product's firm, and {problem.table.source} has no column "
+                f"'{problem.spec.columns.firm}'. Set columns.firm and estimate again, or choose the conduct \"single\"."
+            )
+        return world.with_markups()
+
+    def draws(self, world: World, measure: Callable[[World], Answer], count: int, seed: int) -> Iterator[Answer]:
+        """The measure at parameters drawn from their normal distribution, with observed prices and shares held."""
+        if not isinstance(count, int | np.integer) or not 2 <= count <= MOST_DRAWS:
+            raise InputError(f"bootstrap is a number of draws from 2 to {MOST_DRAWS:,}, such as 500, not {count!r}.")
+        covariance, bounds = self.record.covariance, self.record.parameters
+        if np.isnan(covariance).any():
+            raise InputError(
+                "Some parameters have no standard error, so they cannot be drawn. Fix them and estimate again."
+            )
+        errors = np.sqrt(np.diag(covariance))
+        units = np.where(errors > 0, errors, 1)
+        values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+        root = errors[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        for normal in np.random.default_rng(seed).standard_normal((count, len(root))):
+            theta = np.clip(world.point.theta + root @ normal, bounds["lower"].to_numpy(), bounds["upper"].to_numpy())
+            with single_threaded():
+                yield measure(world.refitted(theta))
+
+
+def intervals(draws: Array, level: float) -> dict[str, Array]:
+    """Standard errors and percentile intervals over the first axis, leaving out draws that have no value."""
+    frame = pd.DataFrame(draws.reshape(len(draws), -1)).replace([np.inf, -np.inf], np.nan)
+    return {
+        "se": frame.std().to_numpy(),
+        "lower": frame.quantile((1 - level) / 2).to_numpy(),
+        "upper": frame.quantile((1 + level) / 2).to_numpy(),
+    }
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"A confidence level lies between 0 and 1, such as 0.95, not {level}.")

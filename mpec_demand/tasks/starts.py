@@ -1,0 +1,89 @@
+"""Many starts for the first GMM step, in parallel processes, and the table of where they ended.
+
+Later steps are left out: their weights depend on the first step's answer, so their objectives cannot be compared.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError
+from ..estimation.degeneracy import degeneracy
+from ..estimation.gmm import Stages, moved_to
+from ..estimation.progress import Progress
+from ..estimation.search import minimise
+from ..kernels.markets import Markets, single_threaded, usable_cores
+from ..problem.problem import Problem
+from .worker import in_parallel
+
+SAME = 1e-4
+"""Two ends are one minimum when no parameter differs by more, in units of utility or relative to its size."""
+
+
+def search_starts(problem: Problem, progress: Progress) -> tuple[Array, pd.DataFrame]:
+    """The best end, and the table. The first start is the model's own. Start k is the same for any number of workers."""
+    settings = problem.spec.solver
+    workers = min(settings.workers or usable_cores(), settings.starts)
+    calls = [(problem, range(first, settings.starts, workers), progress.seconds) for first in range(workers)]
+    progress.show(f"Trying {settings.starts} starts in {workers} processes")
+    ends: dict[int, dict[str, Any]] = {}
+    for _, answer in in_parallel(_try_starts, calls, workers):
+        if isinstance(answer, InputError):
+            raise answer
+        if isinstance(answer, Exception):
+            raise InputError(f"A process that was trying starts failed. {answer} Try solver.workers = 1.")
+        ends |= answer
+    rows: list[dict[str, Any]] = []
+    for _, end in sorted(ends.items(), key=lambda pair: (not pair[1]["converged"], pair[1]["objective"], pair[0])):
+        scaled = end["theta"] * problem.parameters.scale
+        for row in rows:
+            gaps = np.abs(row["theta"] * problem.parameters.scale - scaled) / np.maximum(1, np.abs(scaled))
+            if row["converged"] == end["converged"] and gaps.max() < SAME:
+                row["starts"] += 1
+                break
+        else:
+            rows.append(end | {"starts": 1})
+    table = pd.DataFrame(rows)[["objective", "starts", "converged"]].replace(np.inf, np.nan)
+    return rows[0]["theta"], table.join(pd.DataFrame([row["theta"] for row in rows], columns=problem.parameters.names))
+
+
+def _try_starts(problem: Problem, numbers: range, elapsed: float) -> dict[int, dict[str, Any]]:
+    settings = problem.spec.solver
+    ends: dict[int, dict[str, Any]] = {}
+    progress = Progress(settings)
+    progress.began -= elapsed
+    with single_threaded(), Markets(problem) as markets:
+        criterion, own = Stages(markets, progress, optimise=True).first()
+        for number in numbers:
+            progress.next_step()
+            if progress.limit and ends:
+                break
+            start = moved_to(markets, own, _drawn(criterion.problem, own.theta, number)) if number else own
+            found = minimise(markets, criterion, start, progress)
+            degenerate = (
+                problem.structure.chosen and found.feasible and degeneracy(criterion.problem, found.point, None)
+            )
+            objective = criterion.unit * found.value
+            ends[number] = {
+                "objective": objective,
+                "converged": found.converged and not degenerate,
+                "theta": found.point.theta,
+            }
+    return ends
+
+
+def _drawn(problem: Problem, theta: Array, number: int) -> Array:
+    """Each nonlinear start times 1 + spread × a normal draw. Those that set the sign of price's effect keep theirs."""
+    structure, parameters, settings = problem.structure, problem.parameters, problem.spec.solver
+    generator = np.random.default_rng([settings.seed, number])
+    noise = settings.spread * generator.standard_normal(len(theta))
+    drawn = theta + noise * np.where(theta == 0, 0.5 / parameters.scale, np.abs(theta))
+    if structure.supply or structure.income_effect:
+        drawn = np.where(problem.on_price, theta * np.exp(noise / 3), drawn)
+    drawn[structure.rho] = generator.uniform(0, 0.9, len(theta))[structure.rho]
+    # Reflected in a bound, a draw stays inside it.
+    drawn = np.where(drawn < parameters.lower, 2 * parameters.lower - drawn, drawn)
+    drawn = np.where(drawn > parameters.upper, 2 * parameters.upper - drawn, drawn)
+    return np.where(parameters.in_markets & parameters.free, drawn, theta)
