@@ -16,6 +16,7 @@ from .simulation.design import Simulation
 from .simulation.designs import simulate
 from .tasks.compare import compare
 from .tasks.estimate import estimate, evaluate
+from .tasks.linear import build_instruments, linear_iv
 from .tasks.pyomo import solve_pyomo, to_pyomo
 
 __version__ = version("mpec-demand")
@@ -28,9 +29,11 @@ __all__ = [
     "Result",
     "Simulation",
     "batch",
+    "build_instruments",
     "compare",
     "estimate",
     "evaluate",
+    "linear_iv",
     "load",
     "simulate",
     "solve_pyomo",

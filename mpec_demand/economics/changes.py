@@ -227,9 +227,7 @@ def _with_owners(world: World, roster: Roster, scenario: Scenario) -> tuple[Arra
         weights = supply.profit_weights if supply and conduct == "firms" else ()
     labels = sorted({*owners, *roster.firms}, key=natural_order)
     if isinstance(weights, tuple):
-        pairs = [
-            (*(renamed.get(as_label(firm), as_label(firm)) for firm in (a, b)), weight) for a, b, weight in weights
-        ]
+        pairs = [(renamed.get(a, a), renamed.get(b, b), weight) for a, b, weight in weights]
         inherited = scenario.profit_weights is None
         weights = tuple(
             (a, b, w) for a, b, w in pairs if not (a == b in renamed or (inherited and {a, b} - set(labels)))

@@ -57,7 +57,7 @@ class World:
 
     def refitted(self, theta: Array) -> "World":
         """At other parameters, with the δ that gives the same shares. It is NaN where there is none."""
-        demand = replace(self.problem, structure=replace(self.problem.structure, supply=False, chosen=()))
+        demand = replace(self.problem, micro=None, structure=replace(self.problem.structure, supply=False, chosen=()))
         with Markets(demand) as markets:
             point, errors = markets.solve(theta, self.point.delta, 1e-12)
         return World(self.problem, Point(theta, np.where(errors[:, None] < 1e-8, point.delta, np.nan)))
@@ -108,6 +108,8 @@ class World:
         problem = replace(
             self.problem,
             moments=[],
+            micro=None,
+            linear_instruments=None,
             restrictions=[],
             structure=replace(self.problem.structure, rescaling=[[] for _ in self.problem.choices]),
         )

@@ -40,7 +40,13 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
             f"No standard error for {listing(parameters.named(lost))}: the moments' Jacobian lacks full rank here, as "
             "it does when a sigma is 0. Fix that parameter, or add instruments that move it."
         )
-    if (
+    if ((theta < 0) | (theta >= 1))[problem.structure.rho].any():
+        cautions.append("A rho outside [0, 1) is not consistent with utility maximisation. Check the nests and instruments.")
+    if optimised and not (problem.micro or problem.structure.supply):
+        cautions += _weak_instruments(fit)
+    if problem.spec.gmm.estimator == "least-squares":
+        cautions.append("Least squares is a benchmark. It is biased, because shares and prices are endogenous.")
+    elif (
         optimised
         and problem.moment_count == free.sum()
         and not problem.restrictions
@@ -50,6 +56,22 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
             f"The model is just identified, so the objective should be near 0, but it is {fit.objective:.4g}. The "
             "moment conditions are not met: try other starts, looser bounds or stronger instruments."
         )
+    return cautions
+
+
+def _weak_instruments(fit: Fit) -> list[str]:
+    """For demand alone. Supply or micro moments can identify what these instruments cannot."""
+    cautions = []
+    if "iia" in fit.tests and fit.tests["iia"].p_value > 0.05:
+        cautions.append(
+            f"Weak instruments: they cannot tell this demand from a plain logit (IIA test, p = {fit.tests['iia'].p_value:.2g}), "
+            "so sigma and pi may be biased and their standard errors unreliable. Try differentiation instruments."
+        )
+    stages = {
+        name.removeprefix("first_stage "): t.statistic / t.df for name, t in fit.tests.items() if "first_stage" in name
+    }
+    if weak := [f"{name} ({value:.1f})" for name, value in stages.items() if value < 10]:
+        cautions.append(f"Weak instruments: the first-stage F is below 10 for {listing(weak)}.")
     return cautions
 
 

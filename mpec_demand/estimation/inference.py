@@ -30,6 +30,7 @@ class HypothesisTest:
 def first_root(problem: Problem) -> Array:
     """A square root of the weights of two-stage least squares, (Z'Z / N)⁻¹."""
     gram = np.zeros((problem.moment_count,) * 2)
+    gram[problem.micro_slots, problem.micro_slots] = np.eye(len(gram[problem.micro_slots]))
     for each in problem.moments:
         gram[np.ix_(each.slots, each.slots)] += each.instruments.T @ each.instruments / len(problem)
     return linalg.solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True)
@@ -44,9 +45,15 @@ def efficient_root(covariance: Array) -> tuple[Array, bool]:
     return vectors.T / np.sqrt(np.maximum(values, floor))[:, None] / norms, bool(values[0] < floor)
 
 
-def moment_covariance(problem: Problem, errors: Mapping[str, Array]) -> Array:
-    """S, the covariance of √N ḡ, from centred moments."""
-    rows, count = len(problem), problem.moment_count
+def moment_covariance(problem: Problem, errors: Mapping[str, Array], micro: Array) -> Array:
+    """S, the covariance of √N ḡ. `micro` is that of the micro moments, which come from separate samples."""
+    own = _market_covariance(problem, errors)
+    return linalg.block_diag(own, len(problem) * micro) if micro.size else own
+
+
+def _market_covariance(problem: Problem, errors: Mapping[str, Array]) -> Array:
+    """From centred moments."""
+    rows, count = len(problem), problem.micro_slots.start
     total = np.zeros((count, count))
     if problem.spec.gmm.covariance == "unadjusted":
         centred = {name: values[:, 0] - values.mean() for name, values in errors.items()}

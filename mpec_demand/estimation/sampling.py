@@ -12,7 +12,7 @@ from ..problem.build import with_agents
 from ..problem.problem import Problem
 
 
-def _purchases(markets: Markets, point: Point, values: Array) -> Array:
+def purchases(markets: Markets, point: Point, values: Array) -> Array:
     """w_i Σ_j P_ij values_jk for each agent, agents × K."""
     problem = markets.problem
     found = np.zeros((len(problem.agents.weights), values.shape[1]))
@@ -30,7 +30,7 @@ def recentred(markets: Markets, point: Point) -> Problem:
     problem = markets.problem
     if (sample := problem.agents.sample) is None:
         return problem
-    spending = _purchases(markets, point, np.abs(problem.data.price) if problem.priced else np.ones((len(problem), 1)))
+    spending = purchases(markets, point, np.abs(problem.data.price) if problem.priced else np.ones((len(problem), 1)))
     shift = spending[:, 0] @ (sample.normals + sample.shift) / spending.sum()
     return with_agents(problem, sample.shifted(np.clip(np.nan_to_num(shift), -4, 4), problem.spec.columns.weight))
 
@@ -38,7 +38,7 @@ def recentred(markets: Markets, point: Point) -> Problem:
 def scaled_by_buyers(markets: Markets, point: Point) -> Problem:
     """Scale each taste parameter by its effect on buyers. With −αp/y, the poor who never buy would dominate it."""
     problem, structure = markets.problem, markets.problem.structure
-    squares = _purchases(markets, point, problem.data.random**2)[:, structure.taste_terms] * problem.draws**2
+    squares = purchases(markets, point, problem.data.random**2)[:, structure.taste_terms] * problem.draws**2
     size = np.sqrt(np.abs(squares.sum(axis=0)) / problem.shares.sum())
     scale = problem.parameters.scale.copy()
     usable = np.isfinite(size) & (size > 0) & ~np.isin(structure.taste_terms, structure.lognormal)

@@ -32,11 +32,11 @@ def starting_point(markets: Markets, tolerance: float, as_given: bool) -> Point:
     point = solved(markets, theta, None, tolerance)
     theta = _fit(problem, theta, fitted, "xi", point.delta)
     if not structure.supply:
-        return Point(theta, point.variables)
+        return replace(point, theta=theta)
     point = _with_positive_costs(markets, theta, point.delta, open_, tolerance)
     theta = _fit(problem, point.theta, fitted & ~parameters.in_markets, "xi", point.delta)
     point = replace(point, theta=theta)
-    if as_given or problem.spec.gmm.initial_update or structure.chosen:
+    if as_given or problem.spec.gmm.initial_update or problem.micro or structure.chosen:
         refuse_negative_costs(problem, point)
     costs = problem.data.price - interior(problem, point).variables[:, 1:2]
     theta = _fit(problem, theta, fitted, "omega", np.log(costs) if structure.log_costs else costs, point.delta)

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..arrays import Array, Matrix
 from .jets import Jet, inner, tangent_of, value_of
@@ -59,6 +59,11 @@ def _part(x: Matrix, where: tuple[Any, ...]) -> Matrix:
         return whole
 
     return x.linear(lambda y: y[where], embed)
+
+
+def linear_map(x: Matrix, apply: Callable[[Array], Array], transposed: Callable[[Array], Array]) -> Matrix:
+    """Any linear map of the last axes, given with its transpose."""
+    return x.linear(apply, transposed) if isinstance(x, Jet) else apply(x)
 
 
 class NumPy:
@@ -120,6 +125,27 @@ class NumPy:
             return [part for part, given in ((-pulled @ x.mT, a), (pulled, b)) if isinstance(given, Jet)]
 
         return Jet(x, dx, jets[0].tape, jets, backward)
+
+    @staticmethod
+    def cholesky(a: Matrix) -> Matrix:
+        """The lower factor L of one symmetric matrix, or NaN if it is not positive definite."""
+        try:
+            factor = np.linalg.cholesky(value_of(a))
+        except np.linalg.LinAlgError:
+            factor = np.full(a.shape, np.nan)
+        if not isinstance(a, Jet):
+            return factor
+        inverse = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
+        lower = np.tri(len(factor)) - np.eye(len(factor)) / 2
+        change = factor @ (lower * (inverse @ a.tangent @ inverse.T))
+
+        def backward(z: Array, half: Array) -> Iterable[Array]:
+            pulled = inverse.T @ (lower * (factor.T @ z)) @ inverse
+            pulled = (pulled + pulled.T) / 2
+            half -= inner(pulled @ change, change)
+            yield pulled
+
+        return Jet(factor, change, a.tape, [a], backward)
 
     @staticmethod
     def constant(values: Array) -> Array:

@@ -11,13 +11,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..arrays import Array
+from ..arrays import Array, Matrix
 from ..problem.problem import Problem
+from .algebra import NumPy
 from .batches import BATCH_CELLS, Batch, assemble, make_batches
 from .choose import Kernel, kernel_type
 from .inversion import invert
 from .logit import LogitKernel
-from .worth import general_worth, has_common_slope, tuned_worth
+from .worth import general_worth, has_common_slope, micro_buyers, tuned_worth
 
 Answer = TypeVar("Answer")
 
@@ -32,7 +33,7 @@ class Point:
     theta: Array
     variables: Array
     worth: Array | None = None
-    """With chosen characteristics, what `equations.characteristics.worth` gives there."""
+    """What the moments need from the markets besides: `characteristics.worth`, then `micro.buyers`."""
 
     @property
     def delta(self) -> Array:
@@ -78,8 +79,8 @@ class Markets:
         """Work on this problem from now on."""
         self.problem = problem
         self.kernel: Callable[[Batch, Array], Kernel] = kernel_type(problem)
-        self.worth = tuned_worth if problem.structure.chosen and has_common_slope(problem) else general_worth
-        with_jets = problem.structure.chosen or self.kernel is not LogitKernel
+        self._worth = tuned_worth if problem.structure.chosen and has_common_slope(problem) else general_worth
+        with_jets = problem.has_worth or self.kernel is not LogitKernel
         self.batches = make_batches(problem, self.threads, BATCH_CELLS // 4 if with_jets else BATCH_CELLS)
 
     def __enter__(self) -> Self:
@@ -107,6 +108,11 @@ class Markets:
         items = list(items)
         return list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
 
+    def worth(self, batch: Batch, theta: Matrix, *variables: Matrix) -> Matrix:
+        """What `Point.worth` holds, for a batch's δ and η, as arrays or jets."""
+        parts = [self._worth(batch, theta, *variables)] if self.problem.structure.chosen else []
+        return NumPy.beside(parts + ([micro_buyers(batch, theta, variables[0])] if self.problem.micro else []))
+
     def solve(self, theta: Array, guess: Array | None, tolerance: float) -> tuple[Point, Array]:
         """The point that satisfies the market equations at θ, and each row's remaining error in log share."""
         structure = self.problem.structure
@@ -115,12 +121,13 @@ class Markets:
             kernel: Any = self.kernel(batch, theta)
             delta, shares, _ = invert(kernel, None if guess is None else batch.take(guess), tolerance)
             parts = [shares.residual, delta, *([kernel.markups(shares)] if structure.supply else [])]
-            if structure.chosen:
+            if self.problem.has_worth:
                 parts.append(self.worth(batch, theta[None, :, None], *parts[1:]))
             return np.concatenate(parts, axis=-1)
 
         found = assemble(self.batches, self.each(task, self.batches))
-        point = Point(theta, found[:, 1:3], found[:, 3:] if structure.chosen else None)
+        blocks = 1 + structure.supply
+        point = Point(theta, found[:, 1 : 1 + blocks], found[:, 1 + blocks :] if self.problem.has_worth else None)
         return point, np.nan_to_num(np.abs(found[:, 0]), nan=np.inf, posinf=np.inf)
 
     def price_effects(self, point: Point) -> tuple[Array, Array | None, Array]:

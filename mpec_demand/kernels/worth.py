@@ -15,9 +15,10 @@ import numpy as np
 from ..arrays import Array, Matrix
 from ..equations import characteristics
 from ..equations import market as equations
+from ..equations.micro import buyers
 from ..problem.problem import Problem
 from .algebra import NumPy
-from .batches import Batch
+from .batches import Batch, gather
 from .choose import kernel_type
 from .evaluation import Demand
 from .jets import Jet, inner, value_of
@@ -36,6 +37,15 @@ def general_worth(batch: Batch, theta: Matrix, delta: Matrix, markup: Matrix) ->
     structure, market = batch.problem.structure, batch.market
     demand = Demand.at(structure, market, theta, delta)
     return characteristics.worth(NumPy, structure, market, theta, demand.taste, demand.chosen, markup)
+
+
+def micro_buyers(batch: Batch, theta: Matrix, delta: Matrix) -> Matrix:
+    structure, market = batch.problem.structure, batch.market
+    if kernel_type(batch.problem) is LogitKernel:
+        probability = _probabilities(batch, delta, equations.tastes(NumPy, structure, market, theta))
+    else:
+        probability = Demand.at(structure, market, theta, delta).chosen.probability
+    return buyers(market.weights, probability, gather(batch.problem.micro_values, batch.agents))
 
 
 def tuned_worth(batch: Batch, theta: Matrix, delta: Matrix, markup: Matrix) -> Matrix:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
 
 from ..errors import InputError, suggestion
@@ -131,10 +132,31 @@ class Columns(Section):
         return self
 
 
+class Builder(Section):
+    """A family of instruments to build from the data."""
+
+    kind: Literal["sums", "market", "hausman", "waldfogel", "moments", "histogram", "local", "nest", "discrete"]
+    of: Names = ()
+    using: Names = ()
+    powers: tuple[Annotated[int, Field(ge=1, le=4)], ...] = (1,)
+    bins: int = Field(default=5, ge=2, le=100)
+    cutoff: FiniteFloat | None = Field(default=None, gt=0)
+    differences: bool = False
+    by_firm: bool = False
+    interact: bool = False
+    scale_by: str | None = None
+    group: str | None = None
+
+
+Builders = Annotated[tuple[Builder, ...], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)]
+
+
 class Demand(Section):
     linear: str
     absorb: Names = ()
     instruments: Names = ()
+    build: Builders = ()
+    linear_instruments: Names | None = None
     endogenous: Names | None = None
     sigma: Settings = {}
     correlated: bool = False
@@ -162,6 +184,7 @@ class Supply(Section):
     form: Literal["linear", "log"] = "linear"
     absorb: Names = ()
     instruments: Names = ()
+    build: Builders = ()
     gamma: Settings = {}
     conduct: Conduct = "firms"
     profit_weights: ProfitWeights = ()
@@ -213,7 +236,47 @@ class Integration(Section):
     importance: bool = False
 
 
+class Mean(Section):
+    """E[agents × products | given_agents, given_products], over consumers and their choices."""
+
+    agents: str | None = None
+    products: str | None = None
+    given_agents: str | None = None
+    given_products: str | None = None
+
+
+class MicroMoment(Mean):
+    value: FiniteFloat
+    name: str | None = None
+    over: Mean | None = None
+
+
+class Survey(Section):
+    observations: FiniteFloat = Field(gt=0)
+    moments: tuple[MicroMoment, ...] = Field(min_length=1)
+    markets: tuple[Label, ...] | None = Field(default=None, min_length=1)
+    covariance: tuple[tuple[FiniteFloat, ...], ...] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "Survey":
+        count, given = len(self.moments), self.covariance
+        square = given is not None and len(given) == count and all(len(row) == count for row in given)
+        if given is not None and not (
+            square and np.allclose(given, np.transpose(given)) and np.linalg.eigvalsh(given)[0] > 0
+        ):
+            raise ValueError(f"covariance should be a symmetric, positive definite matrix of {count} rows and columns.")
+        return self
+
+
+class Sandor(Section):
+    costs: str
+    form: Literal["linear", "log"] = "linear"
+    proxies: Names = ()
+
+
 class Gmm(Section):
+    estimator: Literal["gmm", "cue", "sandor", "least-squares"] = "gmm"
+    optimal_instruments: bool = False
     steps: int | str = 2
     covariance: Literal["robust", "clustered", "unadjusted"] = "robust"
     initial_update: bool = False
@@ -259,6 +322,10 @@ class Specification(Section):
     supply: Supply | None = None
     characteristics: Characteristics | None = None
     integration: Integration | None = None
+    micro: Annotated[
+        tuple[Survey, ...], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)
+    ] = ()
+    sandor: Sandor | None = None
     gmm: Gmm = Gmm()
     solver: Solver = Solver()
 
@@ -266,6 +333,37 @@ class Specification(Section):
     def _check(self) -> "Specification":
         if self.characteristics is not None and self.supply is None:
             raise ValueError("[characteristics] needs a [supply] table, to say what characteristics cost. Add one.")
+        demand, gmm, estimator = self.demand, self.gmm, f'gmm.estimator = "{self.gmm.estimator}"'
+        if (self.sandor is None) == (gmm.estimator == "sandor"):
+            raise ValueError('a [sandor] table and gmm.estimator = "sandor" go together. Give both, or neither.')
+        beyond_demand = {
+            "[supply]": self.supply,
+            "[[micro]]": self.micro,
+            "gmm.optimal_instruments": gmm.optimal_instruments,
+        }
+        beyond_logit = {"nests": demand.nests, "lognormal": demand.lognormal, "income": demand.income}
+        moving = {
+            'solver.form = "full"': self.solver.form == "full",
+            "the pyomo back end": self.solver.backend == "pyomo",
+        }
+        for applies, feature, others in (
+            (gmm.estimator in ("sandor", "least-squares"), estimator, beyond_demand),
+            (gmm.estimator == "sandor", estimator, beyond_logit),
+            (
+                gmm.estimator != "gmm",
+                estimator,
+                moving | {"demand.linear_instruments": demand.linear_instruments is not None},
+            ),
+            (
+                demand.linear_instruments is not None,
+                "demand.linear_instruments",
+                beyond_demand | {"pyomo": moving["the pyomo back end"]},
+            ),
+            (self.micro, "[[micro]]", moving),
+            (self.characteristics, "[characteristics]", {"gmm.optimal_instruments": gmm.optimal_instruments}),
+        ):
+            if applies and (clash := [name for name, present in others.items() if present]):
+                raise ValueError(f"{feature} cannot be combined with {clash[0]}. Remove one of them.")
         if self.constraints and (self.solver.method, self.solver.outer) == ("nfp", "bfgs"):
             raise ValueError('L-BFGS-B cannot impose constraints. Set solver.outer = "newton".')
         return self

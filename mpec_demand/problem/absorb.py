@@ -64,13 +64,12 @@ def grouped_by(name: str, table: Table, purpose: str) -> Groups:
     """The groups of a column, or of several joined by ":" for their combinations."""
     parts = [name] if table.find(name) else [part.strip() for part in name.split(":")]
     parts = [part[2:-1] if part.startswith("C(") and part.endswith(")") else part for part in parts]
-    groups = [table.groups(table.require(part, purpose)) for part in parts]
-    return groups[0] if len(groups) == 1 else combine(groups)
+    return combine([table.groups(table.require(part, purpose)) for part in parts])
 
 
 def combine(groups: Sequence[Groups]) -> Groups:
-    """One group for each combination that occurs."""
+    """One unlabelled group for each combination that occurs."""
     codes = groups[0].codes
     for other in groups[1:]:
         _, first, codes = np.unique(codes * len(other) + other.codes, return_index=True, return_inverse=True)
-    return Groups(codes, [":".join(each.labels[each.codes[row]] for each in groups) for row in first])
+    return Groups(codes, [""] * len(first)) if len(groups) > 1 else groups[0]

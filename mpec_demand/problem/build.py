@@ -12,10 +12,12 @@ from ..errors import InputError
 from ..model.schema import Specification
 from .absorb import build_absorber, combine, grouped_by
 from .agents import Agents, build_agents, check_weights, read_income
+from .builders import Materials
 from .design import XI, matrix
 from .form import build_form, check_prices, product_data, rho_columns
 from .identification import check_regressors
-from .instruments import endogenous_columns, listed_moments
+from .instruments import endogenous_columns, linear_instruments, listed_moments, predicted_price
+from .micro import read_micro
 from .ownership import build_ownership
 from .problem import Ownership, Problem
 from .restrictions import read_restrictions
@@ -24,11 +26,12 @@ from .shares import read_shares
 
 
 def build_problem(
-    spec: Specification, products: Any = None, agents: Any = None, for_estimation: bool = True
+    spec: Specification, products: Any = None, agents: Any = None, for_estimation: bool = True, built: dict[str, Any] | None = None
 ) -> Problem:
     """`products` and `agents`, if given, take the place of the files that the model names.
 
-    A problem that is not `for_estimation` has no moments, and its regressors are not checked.
+    A problem that is not `for_estimation` has no moments, and its regressors are not checked. `built` receives the
+    built instruments of each side.
     """
     notes: list[str] = []
     table, given_agents = _read_tables(spec, products, agents, notes)
@@ -65,14 +68,24 @@ def build_problem(
     absorbers = {"xi": build_absorber(demand.absorb, table, "demand.absorb")}
     absorbers["omega"] = build_absorber(supply.absorb if supply else (), table, "supply.absorb")
     endogenous = endogenous_columns(spec, table, price, notes)
-    moments = []
+    moments, for_beta, micro = [], None, None
     if for_estimation:
         # A condition identifies a term's coefficient even where fixed effects absorb the term itself.
         free = np.array([entry.setting.fixed is None for entry in form.entries], dtype=bool) & ~in_conditions(form)
         check_regressors(data.linear, terms.linear, free[structure.beta], absorbers["xi"], "demand")
         observed = np.array([not term.uses([XI]) for term in terms.costs], dtype=bool)
         check_regressors(data.costs, terms.costs, free[structure.gamma] & observed, absorbers["omega"], "supply")
-        moments = listed_moments(spec, table, markets, terms, structure, endogenous, absorbers, free, notes)
+        materials = Materials(
+            spec,
+            table,
+            markets,
+            consumers,
+            endogenous,
+            lambda: predicted_price(spec, table, terms, endogenous, absorbers["xi"]),
+        )
+        moments = listed_moments(materials, terms, structure, absorbers, free, notes, {} if built is None else built)
+        for_beta = linear_instruments(spec, table, terms, endogenous, absorbers["xi"])
+        micro = read_micro(spec.micro, table, markets, consumers)
     return Problem(
         spec=spec,
         table=table,
@@ -99,6 +112,8 @@ def build_problem(
         restrictions=read_restrictions(spec.constraints, [entry.name for entry in form.entries]),
         absorbers=absorbers,
         moments=moments,
+        micro=micro,
+        linear_instruments=for_beta,
         notes=notes,
     )
 
@@ -140,6 +155,8 @@ def with_products(
         data=product_data(problem.terms, table, problem.price_column, shares, problem.data.rho[rows]),
         absorbers={},
         moments=[],
+        micro=None,
+        linear_instruments=None,
     )
     if markets is None:
         return changed
@@ -162,7 +179,9 @@ def _read_tables(spec: Specification, products: Any, agents: Any, notes: list[st
     identifiers = [columns.market, columns.firm, columns.product, columns.cluster, demand.nests or "", *demand.absorb]
     identifiers += [spec.characteristics.track or ""] if spec.characteristics else []
     table = read_table(products, "products", [name for name in identifiers if name], spec.data, notes)
-    if agents is not None and not (demand.sigma or any(demand.pi.values()) or demand.income):
+    if agents is not None and not (
+        demand.sigma or any(demand.pi.values()) or demand.income or demand.lognormal or demand.build or spec.micro
+    ):
         if not isinstance(agents, Table):
             notes.append("The model has no sigma and no pi, so the agents are not used.")
         agents = None

@@ -38,7 +38,11 @@ def build_form(
         linear_parameters("beta", linear, demand.beta, table, "demand.beta", None),
         tastes,
         [] if demand.income is None else [Entry("alpha", demand.alpha or Parameter())],
-        nest_parameters(demand, nests, linear_model=not (random or supply or demand.income)),
+        nest_parameters(
+            demand,
+            nests,
+            linear_model=not (random or supply or demand.income or spec.micro or spec.gmm.optimal_instruments),
+        ),
         linear_parameters("gamma", costs, supply.gamma if supply else {}, table, "supply.gamma", XI),
     ]
     ends = np.cumsum([0, *map(len, groups)]).tolist()

@@ -67,6 +67,11 @@ def _check_conditions(problem: Problem) -> None:
 
 
 def _check_counts(problem: Problem) -> None:
+    parameters = problem.parameters
+    if problem.linear_instruments is not None and (parameters.free & parameters.limited)[problem.structure.beta].any():
+        raise InputError(
+            "With demand.linear_instruments, beta is estimated by 2SLS and cannot be bounded. Remove the bounds."
+        )
     moments, free = problem.moment_count, int(problem.parameters.free.sum())
     free -= sum(each.equality for each in problem.restrictions)
     if moments < free:

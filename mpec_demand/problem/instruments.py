@@ -3,13 +3,15 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array
-from ..data.table import Groups, Table
+from ..data.table import Table
 from ..errors import InputError, counted, listing, suggestion
 from ..model.expression import Column, columns_in
 from ..model.schema import Specification
 from .absorb import Absorber
+from .builders import Materials, built_columns
 from .design import XI, Term, formula_terms, matrix, single_term
 from .problem import MomentSet, Structure, Terms
 from .rank import dependencies, orthonormal, refuse_collinear, vanished
@@ -27,21 +29,29 @@ def endogenous_columns(spec: Specification, table: Table, price: str | None, not
 
 
 def listed_moments(
-    spec: Specification,
-    table: Table,
-    markets: Groups,
+    given: Materials,
     terms: Terms,
     structure: Structure,
-    endogenous: set[str],
     absorbers: dict[str, Absorber],
     outside: Array,
     notes: list[str],
+    built: dict[str, pd.DataFrame],
 ) -> list[MomentSet]:
     """The demand and cost moments. With chosen characteristics they are off unless they are asked for.
 
     A free coefficient that no condition contains (the mask `outside`) then still gets a moment, which it alone uses.
     """
-    sides = [("xi", "demand", terms.linear, spec.demand.instruments, endogenous, structure.beta)]
+    spec, table, endogenous = given.spec, given.table, given.endogenous
+    sides = [
+        (
+            "xi",
+            "demand",
+            terms.linear,
+            (*spec.demand.instruments, *(spec.demand.linear_instruments or ())),
+            endogenous,
+            structure.beta,
+        )
+    ]
     if spec.supply is not None:
         sides.append(("omega", "supply", terms.costs, spec.supply.instruments, endogenous | {XI}, structure.gamma))
     sets: list[MomentSet] = []
@@ -59,8 +69,46 @@ def listed_moments(
                 f"taken to be uncorrelated with {'it' if len(own) == 1 else 'them'}."
             )
         instruments = instrument_matrix(own, excluded, table, absorbers[residual], side)
+        if asked and (builders := getattr(spec, side).build):
+            built[side] = pd.DataFrame(dict(pair for each in builders for pair in built_columns(each, given)))
+            instruments = _with_built(instruments, built[side], absorbers[residual], side, notes)
         sets = appended(sets, residual, instruments, added=chosen is not None and asked)
     return sets
+
+
+def _with_built(instruments: Array, built: pd.DataFrame, absorb: Absorber, side: str, notes: list[str]) -> Array:
+    raw = built.to_numpy(float)
+    within = absorb(raw)
+    columns = np.hstack([instruments, np.where(vanished(raw, within), 0, within)])
+    labels = [*[""] * instruments.shape[1], *built.columns]
+    return orthonormal(orthonormal(columns[:, independent(columns, labels, f"built {side} instruments", notes)]))
+
+
+def _demand_basis(names: Sequence[str], table: Table, terms: Terms, endogenous: set[str], absorb: Absorber) -> Array:
+    own = [term for term in terms.linear if not term.uses(endogenous)]
+    return instrument_matrix(own, listed_terms(names, table, endogenous, "demand.instruments"), table, absorb, "demand")
+
+
+def linear_instruments(
+    spec: Specification, table: Table, terms: Terms, endogenous: set[str], absorb: Absorber
+) -> Array | None:
+    """Gandhi and Houde's separate instruments for β."""
+    if (names := spec.demand.linear_instruments) is None:
+        return None
+    basis = _demand_basis(names, table, terms, endogenous, absorb)
+    if basis.shape[1] < len(terms.linear):
+        raise InputError(
+            f"demand.linear_instruments gives {basis.shape[1]} instruments for {len(terms.linear)} linear terms. Add more."
+        )
+    return basis
+
+
+def predicted_price(spec: Specification, table: Table, terms: Terms, endogenous: set[str], absorb: Absorber) -> Array:
+    """The fit of price on the exogenous terms, the fixed effects and the instruments that are listed, not built."""
+    names = spec.demand.instruments if spec.demand.linear_instruments is None else spec.demand.linear_instruments
+    basis = _demand_basis(names, table, terms, endogenous, absorb)
+    price = table.numbers(table.require(spec.columns.price, "which predicted_price needs"))[:, None]
+    return (price - absorb(price) + basis @ (basis.T @ price) / len(price))[:, 0]
 
 
 def appended(sets: list[MomentSet], residual: str, instruments: Array, added: bool = False) -> list[MomentSet]:

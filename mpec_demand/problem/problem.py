@@ -13,7 +13,8 @@ from ..model.schema import Specification
 from .absorb import Absorber
 from .agents import Agents
 from .chosen import Choice
-from .design import Term
+from .design import Term, matrix
+from .micro import Micro
 from .restrictions import Restriction
 
 
@@ -192,6 +193,9 @@ class Problem:
     absorbers: dict[str, Absorber]
     """By residual."""
     moments: list[MomentSet]
+    micro: Micro | None
+    linear_instruments: Array | None
+    """If β has instruments of its own, an orthonormal basis for them."""
     notes: list[str]
 
     def __len__(self) -> int:
@@ -202,8 +206,36 @@ class Problem:
         return None if self.ownership is None else self.ownership.firms
 
     @property
+    def micro_slots(self) -> slice:
+        """The micro moments follow all the others."""
+        first = sum(len(each.slots) for each in self.moments)
+        return slice(first, first + (len(self.micro.names) if self.micro else 0))
+
+    @property
     def moment_count(self) -> int:
-        return max((int(each.slots.max(initial=-1)) + 1 for each in self.moments), default=0)
+        return self.micro_slots.stop
+
+    @cached_property
+    def micro_values(self) -> Array:
+        """What the micro moments average, agents × values."""
+        return matrix(self.micro.consumers if self.micro else [], self.agents.table)
+
+    @cached_property
+    def micro_terms(self) -> tuple[Array, Array]:
+        assert self.micro is not None
+        return self.micro.part_terms(self.markets, self.agents, self.micro_values)
+
+    @property
+    def linear_nests(self) -> bool:
+        """Whether this is a plain nested logit, which linear IV estimates."""
+        structure = self.structure
+        plain = not (self.terms.random or structure.supply or structure.income_effect or self.micro)
+        return structure.nested and plain and not self.spec.gmm.optimal_instruments
+
+    @property
+    def has_worth(self) -> bool:
+        """Whether the moments need more from the markets than δ and η."""
+        return bool(self.structure.chosen or self.micro)
 
     @cached_property
     def priced(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Matrix
 from ..equations.characteristics import conditions
+from ..equations.micro import survey_means, survey_parts
 from ..equations.residuals import residuals
 from ..kernels.algebra import NumPy
 from ..kernels.markets import Point
@@ -21,7 +22,13 @@ def row_equations(
     """The conditions ν and the errors, for arrays or jets. With several columns of θ, each has as many."""
     structure, data = problem.structure, problem.data
     nu = conditions(NumPy, structure, data, theta, delta, markup, worth) if structure.chosen else []
-    return nu, residuals(NumPy, structure, data, theta, delta, markup, nu)
+    found = residuals(NumPy, structure, data, theta, delta, markup, nu)
+    if (micro := problem.micro) is not None:
+        bought = NumPy.columns(worth, slice(worth.shape[1] - len(micro.consumers), worth.shape[1]))
+        found["micro"] = micro.targets[:, None] - survey_means(
+            NumPy, micro, survey_parts(NumPy, micro, bought, *problem.micro_terms)
+        )
+    return nu, found
 
 
 def conditions_at(problem: Problem, point: Point) -> list[Array]:
@@ -45,7 +52,7 @@ def mean_moments(problem: Problem, errors: Mapping[str, Matrix]) -> Matrix:
     for each in problem.moments:
         placed = np.equal.outer(np.arange(problem.moment_count), each.slots) / len(problem)
         total = total + placed @ (each.instruments.T @ errors[each.residual])
-    return total
+    return total + np.eye(problem.moment_count)[:, problem.micro_slots] @ errors["micro"] if problem.micro else total
 
 
 class Criterion:
@@ -68,11 +75,31 @@ class Criterion:
         projected, profiled = linear & parameters.additive, linear & ~parameters.additive & profile
         self.projected, self.profiled = np.flatnonzero(projected), np.flatnonzero(profiled)
         self.searched = direction_order(problem, parameters.free & ~projected & ~profiled)
-        self.loading = additive_loading(problem, self.projected)
-        basis, triangle = np.linalg.qr(root @ self.loading, mode="complete")
+        whitened = root @ (loading := additive_loading(problem, self.projected))
+        basis, triangle = np.linalg.qr(whitened, mode="complete")
         count = len(self.projected)
-        self.transform = np.sqrt(len(problem) / unit) * basis[:, count:].T @ root
-        self._regression = np.linalg.solve(triangle[:count], basis[:, :count].T @ root)
+        self.regression = np.linalg.solve(triangle[:count], basis[:, :count].T @ root)
+        """Takes ḡ to minus the change that brings the projected parameters to their estimates."""
+        self.transform = basis[:, count:].T @ root
+        if problem.linear_instruments is not None:
+            own = (
+                problem.linear_instruments.T
+                @ problem.moments[0].instruments
+                @ np.linalg.inv(problem.moments[0].instruments.T @ problem.moments[0].instruments)
+            )
+            self.regression = np.linalg.lstsq(own @ loading, own)[0]
+            _, sizes, directions = np.linalg.svd(root - whitened @ self.regression)
+            self.transform = (sizes[:, None] * directions)[: len(sizes) - count]
+        self.transform *= np.sqrt(len(problem) / unit)
+        self.count = len(self.transform)
+
+    def for_problem(self, problem: Problem) -> "Criterion":
+        """The same objective, where the problem has other constraints."""
+        return Criterion(problem, self.root, self.unit, self.held)
+
+    def whitened(self, theta: Matrix, errors: Mapping[str, Matrix]) -> Matrix:
+        """g, `count` × 1."""
+        return self.transform @ mean_moments(self.problem, errors)
 
     @cached_property
     def explicit(self) -> "Criterion":
@@ -96,12 +123,12 @@ class Criterion:
             theta = self.best_profile(point.theta[:, None], point.delta, point.markup, point.worth)[:, 0]
             theta = np.where(np.isfinite(theta), theta, point.theta)
             mean = mean_moments(self.problem, errors_at(self.problem, replace(point, theta=theta)))
-            theta[self.projected] -= np.nan_to_num(self._regression @ mean[:, 0], posinf=0, neginf=0)
+            theta[self.projected] -= np.nan_to_num(self.regression @ mean[:, 0], posinf=0, neginf=0)
         return replace(point, theta=theta)
 
     def objective(self, point: Point) -> float:
-        whitened = self.root @ mean_moments(self.problem, errors_at(self.problem, point))
-        return len(self.problem) * float((whitened**2).sum())
+        with np.errstate(all="ignore"):
+            return self.unit * float((self.whitened(point.theta[:, None], errors_at(self.problem, point)) ** 2).sum())
 
 
 def direction_order(problem: Problem, chosen: Array) -> Array:

@@ -33,7 +33,7 @@ class Expansion:
             variables = batch.take(point.variables)
             shares = kernel.shares(variables[..., :1])
             errors, tangents = kernel.linearise(shares, variables[..., 1:] if blocks > 1 else None, moving)
-            if problem.structure.chosen:
+            if problem.has_worth:
                 worth = self._worth(batch, tangents, None)[0]
                 variables = np.concatenate([variables, worth.value], axis=-1)
                 tangents = np.concatenate([tangents, np.moveaxis(worth.tangent, 0, -1)], axis=2)
@@ -55,22 +55,21 @@ class Expansion:
         with np.errstate(all="ignore"):
             theta = criterion.best_profile(theta, delta, markup, worth)
             self._nu, self.residuals = row_equations(problem, theta, delta, markup, worth)
-            mean = mean_moments(problem, self.residuals)
-            self._g = criterion.transform @ mean
+            self._g = criterion.whitened(theta, self.residuals)
         self.profiled = Point(theta.value[:, 0], point.variables)
         """The point, with the values that the profiled parameters take there."""
         self.nu = [condition.value for condition in self._nu]
         self.tangents = np.concatenate([spread[:, :blocks], *(condition.tangent.mT for condition in self._nu)], axis=1)
         """Of δ, η and ν: (P + 1) × blocks × N."""
-        self.mean_jacobian = tangent_of(mean, count)[:-1, :, 0].T
-        """∂ḡ/∂θ, L × P."""
         self.g = value_of(self._g)[:, 0]
         self.g_tangents = tangent_of(self._g, count)[..., 0].T
 
     def _worth(self, batch: Batch, tangents: Array, tape: Tape | None) -> tuple[Jet, list[Jet]]:
         """A batch's `worth` as a jet, and the jets of δ and η that it came from."""
         variables = batch.take(self.point.variables)
-        inputs = [column_jet(variables[..., block, None], tangents[:, :, block], tape) for block in range(2)]
+        inputs = [
+            column_jet(variables[..., block, None], tangents[:, :, block], tape) for block in range(tangents.shape[2])
+        ]
         return self.markets.worth(batch, theta_jet(self.point.theta, self._moving, tape), *inputs), inputs
 
     @cached_property
@@ -78,6 +77,12 @@ class Expansion:
         return bool(
             np.isfinite(self.g).all() and np.isfinite(self.g_tangents).all() and np.isfinite(self.tangents).all()
         )
+
+    @property
+    def mean_jacobian(self) -> Array:
+        """∂ḡ/∂θ, L × P."""
+        mean = mean_moments(self.criterion.problem, self.residuals)
+        return tangent_of(mean, len(self.tangents))[:-1, :, 0].T
 
     @property
     def jacobian(self) -> Array:
@@ -108,7 +113,7 @@ class Expansion:
 
         def task(kernel: Any) -> Array:
             own = kernel.batch.take(adjoints)
-            if not self._nu:
+            if not self.criterion.problem.has_worth:
                 return kernel.curvature(own)
             # Running the kernel again costs less than keeping every batch's tangents.
             tape = Tape()

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..kernels.markets import Markets, Point
 from ..problem.problem import Problem
-from .criterion import Criterion, conditions_at, errors_at, mean_moments
+from .criterion import Criterion, conditions_at, errors_at
 from .damping import Damping
 from .expansion import Expansion
 from .nlp import Nlp
@@ -29,7 +29,7 @@ class Program(Nlp):
         blocks = self.solved + len(problem.structure.chosen)
         self.theta = slice(0, len(searched))
         self.variables = slice(self.theta.stop, self.theta.stop + blocks * rows)
-        self.g = slice(self.variables.stop, self.variables.stop + len(criterion.transform))
+        self.g = slice(self.variables.stop, self.variables.stop + criterion.count)
         self.equations = self.g.stop - self.theta.stop
         self.theta_scale = problem.parameters.scale[searched]
         self.block_scale = block_scales(problem)
@@ -45,7 +45,7 @@ class Program(Nlp):
         self._last: tuple[Array, Expansion] | None = None
 
     def pack(self, point: Point) -> Array:
-        g = self.criterion.transform @ mean_moments(self.problem, errors_at(self.problem, point))
+        g = self.criterion.whitened(point.theta[:, None], errors_at(self.problem, point))
         theta = point.theta[self.criterion.searched] * self.theta_scale
         variables = np.hstack([point.variables, *conditions_at(self.problem, point)])
         return np.concatenate([theta, (variables * self.block_scale).T.ravel(), g[:, 0]])

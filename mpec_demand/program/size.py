@@ -27,12 +27,15 @@ def market_work(problem: Problem) -> Array:
 
 def choose_form(problem: Problem) -> str:
     parameters, settings = problem.parameters, problem.spec.solver
-    if not (parameters.free & (parameters.limited | ~parameters.additive)).any():
+    searched = parameters.limited | ~(parameters.additive | problem.linear_nests)
+    if not (parameters.free & searched).any() and problem.spec.gmm.estimator in ("gmm", "least-squares"):
         return "linear"
     if settings.method == "nfp":
         return "nested"
     if settings.backend == "pyomo":
         return "full"
+    if problem.micro or problem.spec.gmm.estimator != "gmm":
+        return "condensed"
     if settings.form != "auto":
         return settings.form
     # Each distinct shape of market is differentiated separately, and that too takes time.
@@ -50,9 +53,13 @@ def memory_needed(problem: Problem, form: str) -> float:
     cells, largest = products @ consumers, max(BATCH_CELLS, (products * consumers).max())
     kept = 8 * cells * (1 + 2 * structure.supply) * (3 if general else 1)
     kept += 8 * np.minimum(products, consumers) @ np.minimum(products, consumers) + 24 * consumers.sum() * directions
-    working = 8 * largest * (20 * directions if general or structure.chosen else 3 + 8 * structure.supply)
+    working = 8 * largest * (20 * directions if general or problem.has_worth else 3 + 8 * structure.supply)
     if structure.chosen or (problem.ownership is not None and problem.ownership.partial):
         working += 8 * products.max() ** 2 * (20 * directions if structure.chosen else 6)
+    if problem.spec.gmm.estimator == "cue":
+        kept += 48 * rows * problem.moment_count * (1 + parameters.free.sum())
+    if problem.spec.gmm.estimator == "sandor":
+        kept += 80 * (cells + products @ products) * (1 + parameters.free.sum())
     entries = 0.0 if form in ("nested", "linear") else blocks * rows * (directions + 3)
     if form == "full":
         entries += 1.5 * (blocks * products) @ (blocks * products) + rows * blocks * problem.moment_count

@@ -26,7 +26,7 @@ class _Axis:
         self.ticks = step * np.arange(math.floor(low / step + 1e-9), math.ceil(high / step - 1e-9) + 1)
 
     def place(self, values: Array | float) -> Array:
-        return np.interp(np.log10(values) if self.log else values, self.ticks[[0, -1]], self.pixels)
+        return np.asarray(np.interp(np.log10(values) if self.log else values, self.ticks[[0, -1]], self.pixels))
 
     def labelled(self) -> list[tuple[float, str]]:
         values = 10.0**self.ticks if self.log else self.ticks

@@ -6,7 +6,7 @@ from ..model.model import specification_of
 from ..results.record import Record
 from .text import number, paragraph, text_table
 
-TEST_NAMES = {"hansen": "Hansen's J", "added_moments": "Added moments"}
+TEST_NAMES = {"hansen": "Hansen's J", "added_moments": "Added moments", "iia": "IIA test"}
 PARAMETER_HEADER = ["parameter", "estimate", "std. error", "t", ""]
 
 
@@ -33,18 +33,18 @@ def facts(record: Record) -> list[tuple[str, str]]:
         (
             "GMM",
             f"{counts['moments']} moments, {free} parameters, {len(record.steps)} step{'s' * (len(record.steps) != 1)}, "
-            f"{gmm.covariance} covariance",
+            f"{gmm.covariance} covariance" + f", {gmm.estimator}" * (gmm.estimator != "gmm"),
         ),
         ("Solver", f"{solver}, {record.seconds:.2f} s"),
         ("Objective", number(record.objective, 9) or "undefined"),
         ("Errors", f"log shares {checks.share_error:.1e}{pricing}, reduced gradient {checks.reduced_gradient:.1e}"),
     ]
-    for name, test in record.tests.items():
+    for name, title in TEST_NAMES.items():
+        if (test := record.tests.get(name)) is not None:
+            lines.append((title, f"{test.statistic:.5g} on {test.df} degrees of freedom, p = {test.p_value:.3g}"))
+    if stages := [(test.statistic / test.df, name) for name, test in record.tests.items() if "first_stage" in name]:
         lines.append(
-            (
-                TEST_NAMES.get(name, name),
-                f"{test.statistic:.5g} on {test.df} degrees of freedom, p = {test.p_value:.3g}",
-            )
+            ("First stage", f"least F is {min(stages)[0]:.3g}, for {min(stages)[1].removeprefix('first_stage ')}")
         )
     for name, column in (("Own elasticity", "own_elasticity"), ("Markup", "markup")):
         if column in record.products and np.isfinite(values := record.products[column]).all():
@@ -67,10 +67,16 @@ def parameter_rows(record: Record) -> list[list[str]]:
 def further_tables(record: Record) -> list[tuple[str, list[str], list[list[str]]]]:
     """The title, header and rows of each table that only some models have."""
     tables = []
-    if len(record.minima):
-        ends = record.minima.head(10).itertuples()
+    if "minima" in record.tables:
+        ends = record.tables["minima"].head(10).itertuples()
         rows = [[number(end.objective, 9), str(end.starts), "yes" if end.converged else "no"] for end in ends]
         tables.append(("Where the starts ended, in the first GMM step", ["objective", "starts", "converged"], rows))
+    for name, title in (("micro", "Micro moments"), ("lognormal", "Lognormal coefficients, across consumers")):
+        if (table := record.tables.get(name)) is not None:
+            rows = [
+                [label, *(number(value, 4) for value in values)] for label, *values in table.itertuples(index=False)
+            ]
+            tables.append((title, list(table.columns), rows))
     return tables
 
 

@@ -57,7 +57,7 @@ def _plain_words(record: Record) -> list[str]:
         found.append(
             "No small change in the parameters lowers the objective. Other minima may exist: see solver.starts."
         )
-    for test in record.tests.values():
+    for test in (test for name, test in record.tests.items() if "first_stage" not in name):
         word = "reject" if test.p_value < 0.05 else "do not reject"
         found.append(f"At the 5% level the data {word} the hypothesis that {test.null} (p = {test.p_value:.3g}).")
     return found

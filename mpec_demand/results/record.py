@@ -16,6 +16,7 @@ from ..kernels.markets import Markets
 from ..model.model import Model
 from ..problem.problem import Problem
 from ..program.criterion import conditions_at, errors_at
+from .extras import extra_tables
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Record:
     steps: list[list[float]]
     """The parameters at the end of each GMM step."""
     inner_iterations: int
-    minima: pd.DataFrame
-    """With several starts, the distinct points at which the first step ended."""
+    tables: dict[str, pd.DataFrame]
+    """Those that only some results have: "minima", "micro" and "lognormal"."""
     counts: dict[str, int]
     """Of markets, products, agents and moments."""
     convergence: Convergence
@@ -57,7 +58,7 @@ def make_record(model: Model, markets: Markets, fit: Fit, progress: Progress, fo
         seconds=progress.seconds,
         steps=[theta.tolist() for theta in fit.steps],
         inner_iterations=progress.inner_iterations,
-        minima=pd.DataFrame(),
+        tables=extra_tables(fit),
         counts={
             "markets": len(problem.markets),
             "products": len(problem),
@@ -91,7 +92,7 @@ def _product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str
     if problem.price_column is not None:
         columns["price"] = price
     columns |= {"share": problem.shares, "delta": point.delta[:, 0]}
-    columns |= {name: values[:, 0] for name, values in errors_at(problem, point).items()}
+    columns |= {name: values[:, 0] for name, values in errors_at(problem, point).items() if name != "micro"}
     for name, nu in zip(problem.structure.chosen, conditions_at(problem, point), strict=True):
         columns[f"foc[{name}]"] = nu[:, 0]
     columns["own_elasticity"] = np.full(len(problem), np.nan)

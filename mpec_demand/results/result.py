@@ -10,9 +10,16 @@ import pandas as pd
 from scipy import special
 
 from ..errors import ConvergenceWarning, InputError
+from ..estimation.gmm import Steps
+from ..estimation.hypotheses import distance_test, read_null, wald_test
 from ..estimation.inference import HypothesisTest
+from ..estimation.nested_logit import as_logit
+from ..estimation.progress import Progress
+from ..estimation.stages import Stages
 from ..estimation.verdict import Convergence
-from ..model.model import Model
+from ..kernels.markets import Markets, single_threaded
+from ..model.model import Model, specification_of
+from ..problem.build import build_problem
 from ..reports.estimate import summary_text
 from ..reports.estimate_page import estimate_page, headline_html
 from ..reports.tables import side_by_side
@@ -87,9 +94,13 @@ class Result(Questions):
         return self._record.history.copy()
 
     @property
-    def minima(self) -> pd.DataFrame:
-        """With `solver.starts` above 1: each distinct end of the first GMM step, and how many starts reached it."""
-        return self._record.minima.copy()
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Tables that only some results have.
+
+        "minima": with several starts, each distinct end of the first GMM step and how many starts reached it.
+        "micro": the micro moments, observed and in the model. "lognormal": the spread of such coefficients.
+        """
+        return {name: frame.copy() for name, frame in self._record.tables.items()}
 
     @property
     def iterations(self) -> int:
@@ -117,6 +128,26 @@ class Result(Questions):
         check_level(level)
         margin = special.ndtri((1 + level) / 2) * self.std_errors
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def wald_test(self, null: str | Sequence[str]) -> HypothesisTest:
+        """Test one or more equalities, written as constraints are: "sigma[x] == 2 * sigma[y]"."""
+        return wald_test(read_null(null, list(self.params.index)), self.params.to_numpy(), self._record.covariance)
+
+    def distance_test(self, null: str | Sequence[str]) -> HypothesisTest:
+        """Test them by estimating again under the null. It needs efficient weights, as two steps give."""
+        record, spec = self._record, specification_of(self.model)
+        if (
+            not self.converged
+            or spec.gmm.estimator in ("sandor", "least-squares")
+            or spec.demand.linear_instruments is not None
+            or (spec.gmm.steps == 1 and spec.gmm.estimator == "gmm")
+        ):
+            raise InputError("The distance test needs a converged two-step, iterated or cue estimate. Use wald_test.")
+        with single_threaded():
+            problem = build_problem(spec.model_copy(update={"integration": None}), record.inputs["products"], record.inputs["agents"])
+            with Markets(as_logit(problem) if problem.linear_nests else problem) as markets:
+                found = Steps(Stages(markets, Progress(spec.solver), optimise=True), list(np.array(record.steps))).run()
+                return distance_test(read_null(null, problem.parameters.names), markets, found)
 
     def summary(self) -> str:
         return Text(summary_text(self._record))

@@ -146,7 +146,7 @@ def _document(record: Record, archive: str) -> dict[str, Any]:
         "model": record.model.to_dict(),
         "inner_iterations": record.inner_iterations,
         "steps": record.steps,
-        "minima": record.minima.to_dict("list"),
+        "tables": {name: frame.to_dict("list") for name, frame in record.tables.items()},
         "covariance": record.covariance,
         "history": record.history.to_dict("list"),
         "inputs": {name: {"source": table.source, "decimal": table.decimal} for name, table in record.inputs.items()},
@@ -165,7 +165,9 @@ def _record(document: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Record
         model=Model(**document["model"]),
         **{key: document[key] for key in ("optimised", "method", "form", "seconds", "steps", "counts", "warnings")},
         inner_iterations=document["inner_iterations"],
-        minima=pd.DataFrame(document["minima"]),
+        tables={
+            name: pd.DataFrame(columns).fillna(np.nan).infer_objects() for name, columns in document["tables"].items()
+        },
         objective=number(document["objective"]),
         convergence=Convergence(**{key: number(value) for key, value in document["convergence"].items()}),
         tests={k: HypothesisTest(t["null"], number(t["statistic"]), t["df"]) for k, t in document["tests"].items()},

@@ -6,12 +6,14 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..kernels.markets import single_threaded
 from ..model.schema import Section, checked
-from . import characteristics, dube_fox_su
+from . import characteristics, dube_fox_su, gandhi_houde, sandor
 from .design import Simulation
 
 DESIGNS: dict[str, Any] = {
     "dube-fox-su": dube_fox_su,
     "characteristics": characteristics,
+    "sandor": sandor,
+    "gandhi-houde": gandhi_houde,
 }
 """Each is a module with `Settings` and `simulate(settings, seed)`."""
 DEFAULT = "dube-fox-su"

@@ -68,13 +68,14 @@ def run(
             check_size(problem, form)
             if optimise:
                 check_identification(problem)
-            resume, minima = _saved_steps(problem, restart), pd.DataFrame()
-            if optimise and spec.solver.starts > 1 and form != "linear" and not resume:
-                best, minima = search_starts(problem, progress)
+            resume, tables = _saved_steps(problem, restart), {}
+            if optimise and spec.solver.starts > 1 and form != "linear" and not (resume or problem.linear_nests):
+                best, tables["minima"] = search_starts(problem, progress)
                 resume = [best]
             with Markets(problem) as markets:
                 fit = fit_gmm(markets, progress, optimise, resume)
-                return Result(replace(make_record(model, markets, fit, progress, form, optimise), minima=minima))
+                record = make_record(model, markets, fit, progress, form, optimise)
+                return Result(replace(record, tables=tables | record.tables))
     finally:
         progress.show("")
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..estimation.gmm import Stages
 from ..estimation.progress import Progress
+from ..estimation.stages import Stages
 from ..estimation.starts import interior
 from ..kernels.markets import Markets, single_threaded
 from ..model.model import ModelLike, as_model, specification_of
@@ -19,7 +19,7 @@ def to_pyomo(model: ModelLike, products: Any = None, agents: Any = None) -> Any:
 
     Extend it as you like, solve it with `solve_pyomo` or any Pyomo solver, or write it with `.write("model.nl")`.
     """
-    backend, spec = optional("pyomo"), specification_of(as_model(model))
+    backend, spec = optional("pyomo"), specification_of(as_model(model).override({"solver": {"backend": "pyomo"}}))
     with single_threaded():
         problem = build_problem(spec, products, agents)
         check_pyomo_size(problem)

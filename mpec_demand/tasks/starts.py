@@ -11,9 +11,10 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError
 from ..estimation.degeneracy import degeneracy
-from ..estimation.gmm import Stages, moved_to
+from ..estimation.gmm import moved_to
 from ..estimation.progress import Progress
 from ..estimation.search import minimise
+from ..estimation.stages import Stages
 from ..kernels.markets import Markets, single_threaded, usable_cores
 from ..problem.problem import Problem
 from .worker import in_parallel

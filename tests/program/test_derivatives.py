@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from mpec_demand.estimation.gmm import Stages
 from mpec_demand.estimation.progress import Progress
 from mpec_demand.estimation.search import examine
+from mpec_demand.estimation.stages import Stages
 from mpec_demand.kernels.markets import Markets
 from mpec_demand.program.condensed import CondensedProgram
 from mpec_demand.program.criterion import Criterion

@@ -1,0 +1,35 @@
+"""The plain nested logit is linear IV: log S_j / S_0 = X₁β + ρ log S_j|nest + ξ."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels.markets import Point
+from ..problem.absorb import combine
+from ..problem.problem import Problem
+
+
+def _within(problem: Problem) -> Array:
+    """The regressor of each ρ."""
+    assert problem.nests is not None
+    nests = combine([problem.markets, problem.nests])
+    return problem.data.rho * np.log(problem.shares / nests.total(problem.shares)[nests.codes])[:, None]
+
+
+def as_logit(problem: Problem) -> Problem:
+    """A logit with the same parameters, in which each ρ is one more β."""
+    count, within, parameters = len(problem.parameters.names), _within(problem), problem.parameters
+    end, every = slice(count, count), np.ones(count, dtype=bool)
+    linear, slope = np.hstack([problem.data.linear, within]), np.hstack([problem.data.linear_slope, 0 * within])
+    return replace(
+        problem,
+        nests=None,
+        data=replace(problem.data, linear=linear, linear_slope=slope, rho=within[:, :0]),
+        structure=replace(problem.structure, beta=slice(0, count), taste=end, alpha=end, rho=end, gamma=end),
+        parameters=replace(parameters, in_markets=~every, additive=every, affine=every),
+    )
+
+
+def from_logit(problem: Problem, point: Point) -> Point:
+    return Point(point.theta, point.delta - _within(problem) @ point.theta[problem.structure.rho, None])

@@ -1,0 +1,148 @@
+"""`Stages`: each GMM step's criterion, with its importance draws, its instruments and its weights."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..economics.worlds import World
+from ..errors import InputError
+from ..instruments.conditions import with_condition_moments
+from ..instruments.optimal import sandor_prices, with_optimal_instruments
+from ..kernels.markets import Markets, Point
+from ..problem.identification import check_moments
+from ..problem.instruments import independent
+from ..problem.rank import orthonormal
+from ..program.criterion import Criterion, errors_at
+from ..program.estimators import ContinuouslyUpdated, LeastSquares, MovingInstruments, just_identified
+from .inference import efficient_root, first_root, moment_covariance
+from .progress import Progress
+from .sampling import recentred, scaled_by_buyers
+from .search import EXACT
+from .starts import NEARLY_FEASIBLE, interior, solved, starting_point
+from .surveys import micro_covariance
+
+SINGULAR = (
+    "The moments' covariance is singular, so the weights are ill-determined. Look for dummies that pick out a single "
+    "row or cluster, or use fewer instruments."
+)
+
+
+class Stages:
+    def __init__(self, markets: Markets, progress: Progress, optimise: bool) -> None:
+        self.markets, self.progress, self.optimise = markets, progress, optimise
+        self.spec, self.listed = markets.problem.spec, markets.problem.moments
+        self.clusters = markets.problem.clusters
+        self.held = None if optimise else ~np.isnan(markets.problem.parameters.start)
+        self.notes: list[str] = []
+
+    def first(self) -> tuple[Criterion, Point]:
+        markets, spec = self.markets, self.spec
+        self.progress.show("Matching shares at the starting values")
+        if spec.gmm.estimator != "gmm" and spec.gmm.estimator != "cue":
+            return self._first_without_instruments()
+        update = spec.gmm.initial_update or bool(spec.micro)
+        exact = update or spec.characteristics or not self.optimise
+        point = starting_point(markets, EXACT if exact else NEARLY_FEASIBLE, not self.optimise)
+        if spec.characteristics or (spec.integration and spec.integration.demographics):
+            markets.problem = scaled_by_buyers(markets, point)
+        point = self._rebuild(point)
+        parameters = markets.problem.parameters
+        if spec.characteristics and (open_ := np.isnan(parameters.start) & ~parameters.in_markets).any():
+            # Least squares gave these a rough start. The conditions give a better one to build instruments at.
+            point = self._rebuild(self._unweighted(point, held=~open_).with_best_linear(point))
+        criterion = self._unweighted(point, self.held)
+        if update:
+            point = point if spec.characteristics else criterion.with_best_linear(point)
+            criterion = self._weighted(point) or criterion
+        return criterion, point
+
+    def reweighted(self, point: Point, before: Criterion) -> tuple[Criterion, Point]:
+        if self.spec.characteristics is None or self.spec.characteristics.rebuild:
+            point = self._rebuild(point)
+        return self._weighted(point) or before, point
+
+    def with_optimal_instruments(self, point: Point, _before: Criterion) -> tuple[Criterion, Point]:
+        self.progress.show("Building optimal instruments")
+        self.markets.problem = with_optimal_instruments(World(self.markets.problem, point), self.notes)
+        check_moments(self.markets.problem, self.optimise)
+        criterion = self._unweighted(point, self.held)
+        return (self._weighted(point) or criterion) if self.spec.micro else criterion, point
+
+    def continuously_updated(self, point: Point, before: Criterion) -> tuple[Criterion, Point]:
+        root = (self._weighted(point) or before).root
+        return ContinuouslyUpdated(self.markets.problem, root, micro_covariance(self.markets, point)), point
+
+    def frozen(self, criterion: Criterion, point: Point) -> Criterion:
+        """Ordinary GMM with the weights or instruments that an estimator has at its estimate, for standard errors."""
+        problem = criterion.problem
+        if isinstance(criterion, ContinuouslyUpdated):
+            return self._weighted(point) or Criterion(problem, criterion.root)
+        if isinstance(criterion, MovingInstruments):
+            columns = criterion.instruments(point.theta[:, None])
+        elif isinstance(criterion, LeastSquares):
+            columns = problem.absorbers["xi"](World(problem, point).derivatives()["xi"][:, problem.parameters.free])
+        else:
+            return criterion.explicit
+        columns = np.nan_to_num(columns, posinf=0, neginf=0)
+        problem = just_identified(
+            problem, orthonormal(columns[:, independent(columns, [""] * columns.shape[1], "", [])])
+        )
+        return Criterion(problem, first_root(problem), held=np.ones(len(point.theta), dtype=bool))
+
+    def _first_without_instruments(self) -> tuple[Criterion, Point]:
+        """For least squares and Sándor's estimator. X₁, at predicted prices for the latter, gives β its start."""
+        markets, problem = self.markets, self.markets.problem
+        expected = problem
+        if self.spec.gmm.estimator == "sandor":
+            placeholder = World(problem, Point(np.zeros(len(problem.parameters.names)), problem.data.price))
+            expected = placeholder.with_prices(sandor_prices(problem)[:, None]).problem
+        free = problem.parameters.free[problem.structure.beta]
+        columns = problem.absorbers["xi"](expected.data.linear[:, free])
+        if len(independent(columns, [""] * free.sum(), "", [])) < free.sum():
+            raise InputError(
+                "Not identified: the predicted price is collinear with the terms of demand.linear. Put a cost shifter, "
+                'or a nonlinear function of a characteristic, in sandor.costs, or set sandor.form = "log".'
+            )
+        markets.problem = problem = just_identified(problem, orthonormal(columns))
+        point = starting_point(markets, EXACT, not self.optimise)
+        unit = float(np.nan_to_num((errors_at(problem, point)["xi"] ** 2).mean())) or 1.0
+        if self.spec.gmm.estimator == "least-squares":
+            return LeastSquares(problem, unit, self.held), point
+        theta = np.where(np.isnan(problem.parameters.start), point.theta, problem.parameters.start)
+        return MovingInstruments(problem, Markets(expected), unit), replace(point, theta=theta)
+
+    def _rebuild(self, point: Point) -> Point:
+        markets, spec = self.markets, self.spec
+        if spec.integration and spec.integration.importance:
+            markets.use(recentred(markets, point))
+            point = solved(markets, point.theta, point.delta, EXACT)
+        if spec.characteristics:
+            self.progress.show("Building instruments")
+            if point.worth is None or not np.isfinite(point.worth).all():
+                raise InputError("The conditions for characteristics are undefined at the starting values. Try others.")
+            self.notes, base = [], replace(markets.problem, moments=self.listed, clusters=self.clusters)
+            markets.problem = with_condition_moments(base, World(base, point), self.notes)
+        check_moments(markets.problem, self.optimise)
+        return point
+
+    def _unweighted(self, point: Point, held: Array | None) -> Criterion:
+        """Two-stage least squares. With conditions, whose units differ, each error is first divided by its size."""
+        problem = self.markets.problem
+        errors, root = errors_at(problem, interior(problem, point)), first_root(problem)
+        sizes = [float((errors[each.residual] ** 2).mean()) for each in problem.moments]
+        if not self.spec.characteristics:
+            unit = float(np.mean(sizes))
+            return Criterion(problem, root, unit if 1e-12 < unit < np.inf else 1.0, held)
+        for each, size in zip(problem.moments, sizes, strict=True):
+            root[:, each.slots] /= np.sqrt(size) if 0 < size < np.inf else 1.0
+        return Criterion(problem, root, held=held)
+
+    def _weighted(self, point: Point) -> Criterion | None:
+        problem = self.markets.problem
+        covariance = moment_covariance(problem, errors_at(problem, point), micro_covariance(self.markets, point))
+        if not np.isfinite(covariance).all():
+            return None
+        root, singular = efficient_root(covariance)
+        self.notes += [SINGULAR] * (singular and SINGULAR not in self.notes)
+        return Criterion(problem, root, held=self.held)

@@ -1,0 +1,43 @@
+"""The sampling covariance of the micro moments, as the model implies it."""
+
+import numpy as np
+from scipy import linalg
+
+from ..arrays import Array
+from ..equations.micro import survey_means, survey_parts
+from ..kernels.algebra import NumPy
+from ..kernels.jets import Jet
+from ..kernels.markets import Markets, Point
+from .sampling import purchases
+
+
+def micro_covariance(markets: Markets, point: Point) -> Array:
+    """By the delta method from the covariance of the parts over one respondent, unless a survey gives its own."""
+    problem = markets.problem
+    micro, agents = problem.micro, problem.agents
+    if micro is None or point.worth is None:
+        return np.zeros((0, 0))
+    parts = survey_parts(NumPy, micro, point.worth[:, -len(micro.consumers) :], *problem.micro_terms)
+    slopes = survey_means(NumPy, micro, Jet(parts, np.eye(len(parts))[..., None])).tangent[..., 0].T
+    values = problem.micro_values[:, [part.consumer for part in micro.parts]]
+    products = np.column_stack(
+        [np.ones(len(problem)) if part.products is None else part.products for part in micro.parts]
+    )
+    everyone = np.array([part.products is None for part in micro.parts])
+    blocks, first = [], 0
+    for index, survey in enumerate(micro.surveys):
+        rows, first = slice(first, first + len(survey.moments)), first + len(survey.moments)
+        if survey.covariance is not None:
+            blocks.append(np.array(survey.covariance))
+            continue
+        own = np.flatnonzero([part.survey == index for part in micro.parts])
+        a, b = (side.ravel() for side in np.meshgrid(own, own, indexing="ij"))
+        distinct, position = np.unique(products[:, a] * products[:, b], axis=1, return_inverse=True)
+        bought, taken = purchases(markets, point, distinct), micro.markets[index][agents.markets.codes]
+        second = [
+            (taken * values[:, p] * values[:, q]) @ (agents.weights if everyone[p] and everyone[q] else bought[:, k])
+            for p, q, k in zip(a, b, position.ravel(), strict=True)
+        ]
+        spread = np.reshape(second, (len(own), -1)) / (taken @ agents.weights) - parts[own] @ parts[own].T
+        blocks.append(slopes[rows, own] @ spread @ slopes[rows, own].T / survey.observations)
+    return linalg.block_diag(*blocks)
