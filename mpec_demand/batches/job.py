@@ -28,7 +28,8 @@ def run_job(job: Job, folder: Path) -> dict[str, Any]:
         model = _with_noise(made.model.override(job.tables), job.simulation.start_noise, seed)
         truth, data = made.truth.to_dict(), (made.products, made.agents)
     result = run(model, *data, live=False)
-    result.save(folder)
+    if saved := job.simulation is None or job.simulation.keep_results:
+        result.save(folder)
     return {
         "status": FINISHED[not result.converged],
         "message": "" if result.converged else result.convergence.reason,
@@ -39,6 +40,7 @@ def run_job(job: Job, folder: Path) -> dict[str, Any]:
         "errors": result.std_errors.to_dict(),
         "p_values": {name: test.p_value for name, test in result.tests.items()},
         "truth": truth,
+        "saved": saved,
     }
 
 
@@ -74,8 +76,5 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 def is_done(folder: Path, fingerprint: str) -> bool:
     record = read_record(folder)
-    return (
-        record.get("fingerprint") == fingerprint
-        and record.get("status") in FINISHED
-        and (folder / "result.json").is_file()
-    )
+    whole = not record.get("saved") or (folder / "result.json").is_file()
+    return record.get("fingerprint") == fingerprint and record.get("status") in FINISHED and whole

@@ -29,6 +29,7 @@ class MonteCarlo(Section):
     design: str
     seeds: int | tuple[int, ...] = 100
     settings: dict[str, Any] = Field(default_factory=dict)
+    keep_results: bool = True
     start_noise: FiniteFloat = Field(default=0.0, ge=0)
 
 

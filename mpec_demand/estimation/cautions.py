@@ -41,7 +41,9 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
             "it does when a sigma is 0. Fix that parameter, or add instruments that move it."
         )
     if ((theta < 0) | (theta >= 1))[problem.structure.rho].any():
-        cautions.append("A rho outside [0, 1) is not consistent with utility maximisation. Check the nests and instruments.")
+        cautions.append(
+            "A rho outside [0, 1) is not consistent with utility maximisation. Check the nests and instruments."
+        )
     if optimised and not (problem.micro or problem.structure.supply):
         cautions += _weak_instruments(fit)
     if problem.spec.gmm.estimator == "least-squares":

@@ -62,7 +62,9 @@ class Steps:
         stages, settings = self.stages, self.stages.spec.gmm
         iterated = settings.steps == "iterated"
         count = MOST_UPDATES if iterated else int(settings.steps) if settings.estimator in ("gmm", "cue") else 1
-        going = self._take(None)
+        # With initial_update the starts are taken to be good, and the continuously updated search begins at them.
+        direct = settings.estimator == "cue" and settings.initial_update and not settings.optimal_instruments
+        going = not direct and self._take(None)
         for second_pass in range(1 + settings.optimal_instruments):
             if second_pass and going:
                 going, self.efficient = self._take(stages.with_optimal_instruments), False
@@ -77,7 +79,7 @@ class Steps:
             else:
                 if iterated and going:
                     self.failure = f"iterated GMM was still moving after {count} steps"
-        if going and settings.estimator == "cue":
+        if direct or (going and settings.estimator == "cue"):
             self._take(stages.continuously_updated)
             self.efficient = True
         return self.found
@@ -85,11 +87,12 @@ class Steps:
     def _take(self, change: Change | None) -> bool:
         """Whether a further step can follow."""
         stages, markets, settings = self.stages, self.stages.markets, self.stages.spec.solver
-        if change is None:
+        if not self.ends:
             criterion, point = stages.first()
         else:
             point, criterion = self.found.point, self.found.expansion.criterion
             del self.found  # It holds every market's probabilities.
+        if change is not None:
             criterion, point = change(point, criterion)
         stages.progress.next_step()
         if len(self.ends) < len(self.resume):

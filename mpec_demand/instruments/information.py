@@ -67,7 +67,11 @@ def predicted_outlook(world: World) -> Outlook:
     if (problem.data.price <= 0).any():
         raise InputError("characteristics.predicted_prices fits log prices, and some prices are not positive.")
     basis = price_basis(problem)
-    fitted = basis @ np.linalg.lstsq(basis, np.hstack([np.log(problem.data.price), world.xi]))[0]
+    outcomes = np.hstack([np.log(problem.data.price), world.xi])
+    # Each row is predicted from the other rows, so that its own shock does not leak into its instruments.
+    basis = np.linalg.qr(basis)[0]
+    leverage = np.minimum(np.einsum("nk,nk->n", basis, basis), 0.5)[:, None]
+    fitted = (basis @ (basis.T @ outcomes) - leverage * outcomes) / (1 - leverage)
     table = problem.table.changed({str(problem.price_column): np.exp(fitted[:, 0])})
     return Outlook(world.with_table(table, fitted[:, 1:]).settled(), rows, rows)
 

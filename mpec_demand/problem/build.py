@@ -26,7 +26,11 @@ from .shares import read_shares
 
 
 def build_problem(
-    spec: Specification, products: Any = None, agents: Any = None, for_estimation: bool = True, built: dict[str, Any] | None = None
+    spec: Specification,
+    products: Any = None,
+    agents: Any = None,
+    for_estimation: bool = True,
+    built: dict[str, Any] | None = None,
 ) -> Problem:
     """`products` and `agents`, if given, take the place of the files that the model names.
 

@@ -144,7 +144,9 @@ class Result(Questions):
         ):
             raise InputError("The distance test needs a converged two-step, iterated or cue estimate. Use wald_test.")
         with single_threaded():
-            problem = build_problem(spec.model_copy(update={"integration": None}), record.inputs["products"], record.inputs["agents"])
+            problem = build_problem(
+                spec.model_copy(update={"integration": None}), record.inputs["products"], record.inputs["agents"]
+            )
             with Markets(as_logit(problem) if problem.linear_nests else problem) as markets:
                 found = Steps(Stages(markets, Progress(spec.solver), optimise=True), list(np.array(record.steps))).run()
                 return distance_test(read_null(null, problem.parameters.names), markets, found)

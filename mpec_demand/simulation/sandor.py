@@ -25,7 +25,11 @@ def simulate(settings: Settings, seed: int) -> Simulation:
     sigma = {"prices": 1.0, "1": 2.0, "x": 3.0} if settings.all_random else {"x": 3.0}
     # Five Gauss-Hermite points reach 2.86 deviations, so with Table 3's tastes every consumer dislikes high prices.
     common_tables: dict[str, Any] = {"integration": {"rule": "gauss-hermite", "size": 5 if settings.all_random else 21}}
-    demand = {"linear": "1 + prices + x", "sigma": sigma}
+    # At σ = 0 its instrument vanishes, so a sample with no root ends on a small bound instead.
+    demand = {
+        "linear": "1 + prices + x",
+        "sigma": {name: {"start": value, "lower": 0.01} for name, value in sigma.items()},
+    }
     true = demand | {"beta": {"1": -3.0, "prices": -3.0 if settings.all_random else -1.0, "x": 6.0}}
     supply = {"costs": "1 + I(x ** 2) + z", "gamma": {"1": 2.0, "I(x ** 2)": 1.0, "z": 1.0}}
     world = true_world(
