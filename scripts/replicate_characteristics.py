@@ -29,7 +29,8 @@ VARIANTS = {
         "supply": None,
         "demand.linear": "1 + x",
         "demand.sigma.x": {"fixed": 0.5},
-        "demand.instruments": ["w"],
+        "demand.instruments": ["w", "I(w ** 2)"],
+        "demand.build": {"kind": "market", "of": ["x", "w"]},
         "gmm.steps": 1,
     },
 }

@@ -112,9 +112,9 @@ def exogenous_prices(options: Namespace) -> None:
     publish(PAGE, "gandhi-houde 2", markdown(header, rows) + note, options.write)
 
 
-def bertrand_prices(options: Namespace) -> None:
+def bertrand_prices(options: Namespace, form: str) -> None:
     vary = {"data_shape": designs(PANELS), "instruments": PRICE_INSTRUMENTS, "monte_carlo.settings.xi_sd": [0.25, 1.0]}
-    jobs = study(options, "table-3", vary, endogenous_prices=True)
+    jobs = study(options, f"table-3-{form}", vary, endogenous_prices=True, cost_form=form)
     rows = []
     for key, papers in TABLE_3.items():
         for spread, paper in zip(("0.25", "1.0"), papers, strict=True):
@@ -126,7 +126,7 @@ def bertrand_prices(options: Namespace) -> None:
             rows.append([*key, spread, *cells])
     header = ["here (paper)", "price instruments", "sd of ξ", "σ: mean", "RMSE", "price: mean", "RMSE"]
     note = f"\n\n{(jobs['status'] == 'converged').sum():,} of {len(jobs):,} runs converged; all are included."
-    publish(PAGE, "gandhi-houde 3", markdown(header, rows) + note, options.write)
+    publish(PAGE, f"gandhi-houde 3 {form}", markdown(header, rows) + note, options.write)
 
 
 def cars(options: Namespace) -> None:
@@ -172,8 +172,10 @@ def cars(options: Namespace) -> None:
 def main() -> None:
     options = arguments(__doc__, "gandhi_houde", 200).parse_args()
     warnings.simplefilter("ignore", mpec_demand.ConvergenceWarning)
-    for part in (cars, weak_instrument_tests, exogenous_prices, bertrand_prices):
+    for part in (cars, weak_instrument_tests, exogenous_prices):
         part(options)
+    for form in ("linear", "log"):
+        bertrand_prices(options, form)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Gandhi and Houde's (2015) designs: one random coefficient, with exogenous prices or with Bertrand ones."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ class Settings(Section):
     products: int = Field(default=10, ge=2, le=5000)
     """The Poisson mean, or the number if there is one market."""
     endogenous_prices: bool = False
+    cost_form: Literal["linear", "log"] = "log"
     intercept: FiniteFloat | None = None
     xi_sd: FiniteFloat | None = Field(default=None, gt=0)
     x_sd: FiniteFloat | None = Field(default=None, gt=0)
@@ -42,7 +43,7 @@ def simulate(settings: Settings, seed: int) -> Simulation:
     }
     true = demand | {"beta": {"1": intercept, "prices": -2.0 if bertrand else 1.0, "x": 1.0}}
     if bertrand:
-        supply = {"costs": "0 + x + w", "form": "log", "gamma": {"x": 1.0, "w": 1.0}}
+        supply = {"costs": "0 + x + w", "form": settings.cost_form, "gamma": {"x": 1.0, "w": 1.0}}
         world = true_world(Model(demand=true, supply=supply, **tables), frame.assign(w=0.1 * other), None, xi, 0 * xi)
         build = {"kind": "histogram", "of": ["x"], "using": ["1", "w"], "bins": 10, "differences": True}
         demand |= {"linear_instruments": ["w"], "build": [build]}
