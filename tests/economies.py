@@ -122,9 +122,9 @@ def peer_problem(products, agents, linear, random=None, costs=None, demographics
 
 
 def peer_estimates(results):
-    """PyBLP's estimates and standard errors, in this package's order: beta, sigma, pi, gamma."""
-    keep = [np.ones(results.beta.shape, bool), results.sigma != 0, results.pi != 0, np.ones(results.gamma.shape, bool)]
-    names = ("beta", "sigma", "pi", "gamma")
+    """PyBLP's estimates and standard errors, in this package's order: beta, sigma, pi, rho, gamma."""
+    names = ("beta", "sigma", "pi", "rho", "gamma")
+    keep = [getattr(results, name) != 0 for name in names]
     return tuple(
         np.concatenate([getattr(results, name + suffix)[mask] for name, mask in zip(names, keep, strict=True)])
         for suffix in ("", "_se")

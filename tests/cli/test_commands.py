@@ -86,3 +86,17 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_solver(tmp_path):
     assert b"Interrupted" in shown
     assert b"Traceback" not in shown
     assert not (tmp_path / "result.json").exists()
+
+
+def test_simulate_solve_counterfactual_and_table(tmp_path, capsys):
+    data, result, merger = (str(tmp_path / name) for name in ("data", "result", "merger"))
+    assert main(["simulate", "--out", data, "--set", "supply=true", "--set", "consumers=50"]) == 0
+    assert main(["solve", f"{data}/model.toml", "--out", result]) == 0
+    (tmp_path / "scenario.toml").write_text("merge = [[1, 2]]")
+    assert main(["counterfactual", result, str(tmp_path / "scenario.toml"), "--out", merger]) == 0
+    table = pd.read_csv(f"{merger}/products.csv")
+    assert (table["price"] > table["price_before"])[table["firm_ids"] <= 2].all()
+    assert main(["counterfactual", result, str(tmp_path / "scenario.toml"), "--out", result]) == 2
+    assert "holds an earlier estimate" in capsys.readouterr().err
+    assert main(["table", result, "--format", "latex"]) == 0
+    assert "tabular" in capsys.readouterr().out
