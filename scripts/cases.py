@@ -1,6 +1,7 @@
 """Problems stated twice, for this package and for PyBLP, with the same data and starts."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyblp
 
-from mpec_demand import Model
+from mpec_demand import Model, simulate
 
 pyblp.options.verbose = False
 pyblp.options.weights_tol = np.inf
@@ -25,15 +26,28 @@ class Case:
     """The arguments of PyBLP's product formulations."""
     solve: dict[str, Any]
     problem: dict[str, Any] = field(default_factory=dict)
+    demographics: str | None = None
     renamed: dict[str, str] = field(default_factory=dict)
     """PyBLP's names for the data's columns."""
+
+    micro: Callable[[], list[Any]] | None = None
 
     def run_peer(self, **options: Any) -> Any:
         """Build PyBLP's problem and solve it, standard errors included."""
         formulas = [pyblp.Formulation(**arguments) for arguments in self.formulas]
+        demographics = self.demographics and pyblp.Formulation(self.demographics)
         agents = None if self.agents is None else self.agents.rename(columns=self.renamed)
-        problem = pyblp.Problem(formulas, self.products.rename(columns=self.renamed), agent_data=agents, **self.problem)
-        return problem.solve(**(self.solve | options))
+        problem = pyblp.Problem(
+            formulas,
+            self.products.rename(columns=self.renamed),
+            agent_formulation=demographics,
+            agent_data=agents,
+            **self.problem,
+        )
+        # PyBLP's own settings objects cannot be sent to another process, so a case holds their arguments.
+        kinds = {"optimization": pyblp.Optimization, "iteration": pyblp.Iteration}
+        solve = {key: kinds[key](*value) if key in kinds else value for key, value in self.solve.items()}
+        return problem.solve(**(solve | options), micro_moments=self.micro() if self.micro else ())
 
     def peer_parameters(self, results: Any) -> tuple[np.ndarray, np.ndarray]:
         """PyBLP's estimates and standard errors, in this package's order."""
@@ -45,10 +59,13 @@ class Case:
         return estimates, errors
 
 
+def _data(name: str) -> list[pd.DataFrame]:
+    return [pd.read_csv(Path(pyblp.data.__file__).parent / f"{name}_{part}.csv") for part in ("products", "agents")]
+
+
 def example(name: str) -> Case:
     """Nevo's cereal or BLP's cars, as in PyBLP's tutorials."""
-    folder = Path(pyblp.data.__file__).parent
-    data = [pd.read_csv(folder / f"{name}_{part}.csv") for part in ("products", "agents")]
+    data = _data(name)
     model = Model.from_file(MODELS / f"{name}.toml")
     if name == "nevo":
         pi = [[5.4819, 0, 0.2037, 0], [15.8935, -1.2, 0, 2.6342], [-0.2506, 0, 0.0511, 0], [1.265, 0, -0.8091, 0]]
@@ -61,9 +78,9 @@ def example(name: str) -> Case:
                 "sigma": np.diag([0.3302, 2.4526, 0.0163, 0.2441]),
                 "pi": pi,
                 "method": "1s",
-                "optimization": pyblp.Optimization("bfgs", {"gtol": 1e-5}),
+                "optimization": ("bfgs", {"gtol": 1e-5}),
             },
-            problem={"agent_formulation": pyblp.Formulation("0 + income + income_squared + age + child")},
+            demographics="0 + income + income_squared + age + child",
         )
     costs = "1 + log(hpwt) + air + log(mpg) + log(space) + trend"
     return Case(
@@ -82,7 +99,8 @@ def example(name: str) -> Case:
             "se_type": "clustered",
             "initial_update": True,
         },
-        problem={"agent_formulation": pyblp.Formulation("0 + I(1 / income)"), "costs_type": "log"},
+        demographics="0 + I(1 / income)",
+        problem={"costs_type": "log"},
     )
 
 
@@ -100,7 +118,89 @@ def japan(folder: Path) -> Case:
         solve={
             "sigma": np.diag([0.4, 12, 0.06]),
             "method": "1s",
-            "optimization": pyblp.Optimization("bfgs", {"gtol": 1e-6}),
+            "optimization": ("bfgs", {"gtol": 1e-6}),
         },
         renamed=renamed,
     )
+
+
+def nested() -> Case:
+    """Nevo's cereal with mushy and crisp nests."""
+    case = example("nevo")
+    starts = {"sigma": case.solve["sigma"][:2, :2], "pi": case.solve["pi"][:2], "rho": 0.3}
+    return replace(
+        case,
+        name="Nevo's cereal with nests",
+        model=Model.from_file(MODELS / "nevo_nested.toml"),
+        products=case.products.assign(nesting_ids=case.products["mushy"]),
+        formulas=[case.formulas[0], {"formula": "1 + prices"}],
+        solve=case.solve
+        | starts
+        | {
+            "optimization": ("l-bfgs-b", {"gtol": 1e-6, "ftol": 0}),
+            "sigma_bounds": (np.full((2, 2), -np.inf), np.full((2, 2), np.inf)),
+        },
+    )
+
+
+def petrin() -> Case:
+    """Petrin's minivans, as in PyBLP's tutorial."""
+    cars = "hpwt + space + air + mpd + fwd + mi + sw + su + pv"
+    costs = "1 + log(hpwt) + log(wt) + log(mpg) + air + fwd + trend * (jp + eu) + log(q)"
+    pi = np.zeros((11, 9))
+    pi[1, 1:4], pi[7:, 4] = [7.52, 31.13, 34.49], [0.57, 0.28, 0.31, 0.42]
+    return Case(
+        "Petrin's minivans",
+        Model.from_file(MODELS / "petrin.toml"),
+        *_data("petrin"),
+        [{"formula": text} for text in (f"1 + {cars} + pgnp + trend + trend2", f"1 + I(-prices) + {cars}", costs)],
+        solve={
+            "sigma": np.diag([3.23, 0, 4.43, 0.46, 0.01, 2.58, 4.42, 0, 0, 0, 0]),
+            "pi": pi,
+            "optimization": ("bfgs", {"gtol": 1e-4}),
+            "iteration": ("squarem", {"atol": 1e-13}),
+            "W_type": "clustered",
+            "se_type": "clustered",
+        },
+        demographics="1 + I(low / income) + I(mid / income) + I(high / income) + I(log(fs) * fv) + age + fs + mid + high",
+        problem={"costs_type": "log"},
+        micro=_petrin_moments,
+    )
+
+
+def _petrin_moments() -> list[Any]:
+    survey = pyblp.MicroDataset("CEX", 29125, lambda _t, products, agents: np.ones((agents.size, 1 + products.size)))
+    parts: dict[tuple[int, int | None], Any] = {}
+
+    def part(demographic: int, term: int | None) -> Any:
+        """The mean of a demographic times a product's term, or times 1 for every choice."""
+
+        def values(_market: Any, products: Any, agents: Any) -> np.ndarray:
+            choices = np.ones(1 + products.size) if term is None else np.r_[0, products.X2[:, term]]
+            return np.outer(agents.demographics[:, demographic], choices)
+
+        return parts.setdefault((demographic, term), pyblp.MicroPart(f"{demographic} {term}", survey, values))
+
+    pairs = [(part(demographic, term), part(0, term)) for term in range(7, 11) for demographic in (5, 6)]
+    pairs += [(part(group, 0), part(group, None)) for group in (7, 8)]
+    moments = Model.from_file(MODELS / "petrin.toml").to_dict()["micro"][0]["moments"]
+    return [
+        pyblp.MicroMoment(
+            each["name"], each["value"], pair, lambda v: v[0] / v[1], lambda v: [1 / v[1], -v[0] / v[1] ** 2]
+        )
+        for each, pair in zip(moments, pairs, strict=True)
+    ]
+
+
+def speed_design(name: str, **settings: Any) -> Case:
+    """Dubé, Fox and Su's design."""
+    made, terms = simulate(**settings), "1 + x1 + x2 + x3 + prices"
+    demand = made.model.to_dict()["demand"]
+    formulas, solve = (
+        [terms, terms],
+        {"sigma": np.diag([each["start"] for each in demand["sigma"].values()]), "method": "1s"},
+    )
+    if settings.get("supply"):
+        formulas.append(made.model.to_dict()["supply"]["costs"])
+        solve["beta"] = [None] * 4 + [demand["beta"]["prices"]["start"]]
+    return Case(name, made.model, made.products, made.agents, [{"formula": text} for text in formulas], solve)

@@ -6,20 +6,24 @@ are R_j / s_j, so a price so high that nobody buys does not pass for a solution.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
-from ..equations.market import net_markup
+from ..equations.market import UNAVAILABLE, net_markup
 from ..kernels.batches import Batch, assemble, gather
+from ..kernels.choose import kernel_type
 from ..kernels.evaluation import Demand
 from ..kernels.fixed_point import iterate
+from ..kernels.logit import LogitKernel
 from ..kernels.markets import Markets
+from ..kernels.shares import SAFE_UTILITY, consumer_tastes
 from ..model.expression import evaluate
 from ..problem.design import Term, isolate, matrix
 from ..problem.problem import Problem, ProductData
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-10
 SOLVED = 1e-8
 """The largest |R_j / s_j| that still counts as an equilibrium."""
 _PRICED_FIELDS = ("linear", "linear_slope", "linear_bend", "random", "random_slope", "random_bend")
@@ -77,7 +81,7 @@ class PriceGame:
     """One batch's demand and profit gradients at any prices (T × J × 1)."""
 
     def __init__(self, batch: Batch, repricing: Repricing, supply: Supply) -> None:
-        self.batch, self.repricing, self.theta = batch, repricing, supply.theta[None, :, None]
+        self.batch, self.repricing, self.supply, self.theta = batch, repricing, supply, supply.theta[None, :, None]
         self.inputs, self.costs = batch.take(repricing.inputs), batch.take(supply.costs)
         self.beta = supply.theta[batch.problem.structure.beta, None]
         self.xi = batch.take(supply.delta) - batch.products.linear @ self.beta
@@ -103,6 +107,8 @@ class PriceGame:
 
     def gradient(self, price: Array) -> tuple[Array, Array, Array]:
         """The shares, R and Λ."""
+        if self._plain is not None:
+            return self._plain_gradient(price)
         shares, gradient, own = np.zeros((3, *price.shape))
         for demand, factor in self.demands(price):
             market, chosen = demand.market, demand.chosen
@@ -114,6 +120,43 @@ class PriceGame:
             gradient += factor * (sloped @ market.weights)
         return shares, shares + gradient, own
 
+    @cached_property
+    def _plain(self) -> tuple[Array, Array, Array] | None:
+        """For untaxed logit demand with one slope a_i for all products: the factors of utility, and the owners."""
+        batch, problem, buyers = self.batch, self.batch.problem, self.supply.buyers
+        taxed = len(buyers) > 1 or buyers[0].unit is not None
+        if (
+            taxed
+            or kernel_type(problem) is not LogitKernel
+            or not problem.linear_money
+            or batch.market.firms.member.shape[-1] > 50
+        ):
+            return None
+        products, tastes = batch.products, consumer_tastes(batch, self.supply.theta)
+        slope = products.linear_slope[:, :1] @ self.beta + products.random_slope[:, :1] @ tastes[:, 1:]
+        delta = self.xi + products.linear @ self.beta + UNAVAILABLE * batch.padding
+        left = np.concatenate([delta, products.random, 0 * delta], axis=-1)
+        return left, np.concatenate([tastes, slope], axis=1), batch.market.firms.member.dense
+
+    def _plain_gradient(self, price: Array) -> tuple[Array, Array, Array]:
+        """One exponential and four matrix products: R_j = s_j + η_j Λ_j − Σ_i w_i a_i P_ij m_i,f(j)."""
+        assert self._plain is not None
+        (left, right, owner), markup = self._plain, price - self.costs
+        left[..., -1:] = price - self.batch.products.price
+        odds = left @ right
+        outside: Array | float = 1.0
+        if not odds.max() < SAFE_UTILITY:
+            ceiling = np.maximum(odds.max(axis=1, keepdims=True), 0)
+            odds, outside = odds - ceiling, np.exp(-ceiling)
+        np.exp(odds, out=odds)
+        sums = np.concatenate([np.ones_like(price), owner * markup], axis=-1).mT @ odds
+        scale = 1 / (outside + sums[:, :1])
+        weights = self.batch.weights * scale
+        sloped = weights * right[:, -1:]
+        found = odds @ np.concatenate([weights, sloped, sums[:, 1:] * (scale * sloped)], axis=1).mT
+        shares, own = found[..., :1], found[..., 1:2]
+        return shares, shares + markup * own - (found[..., 2:] * owner).sum(axis=-1, keepdims=True), own
+
     def step(self, price: Array) -> tuple[Array, Array]:
         shares, gradient, own = self.gradient(price)
         # Where demand slopes up, profit is still followed uphill, though by no more than doubling the price.
@@ -122,19 +165,35 @@ class PriceGame:
         errors = np.nan_to_num(np.where(self.free, np.abs(gradient / shares), 0), nan=np.inf, posinf=np.inf)
         return change, errors.max(axis=1, keepdims=True)
 
+    def only(self, chosen: Array) -> "PriceGame":
+        """The game in the markets under a mask."""
+        batch = self.batch
+        return PriceGame(
+            Batch(batch.problem, batch.markets[chosen], batch.rows[chosen], batch.agents[chosen]),
+            self.repricing,
+            self.supply,
+        )
+
     def solve(self, start: Array) -> tuple[Array, Array]:
-        """Prices and each market's error. A market that mixing does not solve is tried again with short plain steps."""
-        price, error, _ = iterate("anderson", self.step, start, TOLERANCE, 80)
-        if error.max() > SOLVED:
+        """Prices and each market's error."""
+        price, error, _ = iterate("anderson", self.step, start, TOLERANCE, 40)
+        if (unsolved := error[:, 0, 0] > SOLVED / 10).any():
+            price[unsolved], error[unsolved] = self.only(unsolved).climb(start[unsolved])
+        return price, error
+
+    def climb(self, start: Array) -> tuple[Array, Array]:
+        """Slower than mixing, but always uphill in profit, so it is neither drawn to saddles nor stuck near one."""
+        price, error, _ = iterate("squarem", self.step, start, TOLERANCE, 600, patient=True)
+        if (unsolved := error[:, 0, 0] > SOLVED).any():
+            game = self.only(unsolved)
 
             def short_step(at: Array) -> tuple[Array, Array]:
-                change, size = self.step(at)
-                return change / 2, size
+                change, size = game.step(at)
+                return 0.7 * change, size
 
-            again, new_error, _ = iterate(
-                "contraction", short_step, np.where(error > SOLVED, start, price), TOLERANCE, 600
+            price[unsolved], error[unsolved], _ = iterate(
+                "contraction", short_step, start[unsolved], TOLERANCE, 2000, patient=True
             )
-            price, error = np.where(new_error < error, again, price), np.minimum(error, new_error)
         return price, error
 
 

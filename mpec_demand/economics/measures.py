@@ -9,7 +9,6 @@ from ..kernels.batches import Batch, market_batch
 from ..kernels.evaluation import Demand
 from ..kernels.markets import Markets
 from ..memory import require_memory
-from ..problem.problem import Problem
 from .equilibrium import PriceGame
 from .worlds import World
 
@@ -62,13 +61,6 @@ def concentration(markets: Array, firms: Array, shares: Array, count: int) -> Ar
         return 1e4 * squares / np.bincount(markets, shares, count) ** 2
 
 
-def money_is_linear(problem: Problem) -> bool:
-    """Whether each consumer's utility falls at one rate with every price."""
-    data = problem.data
-    common = all((slope == slope[0]).all() for slope in (data.linear_slope, data.random_slope))
-    return common and not (problem.structure.income_effect or data.linear_bend.any() or data.random_bend.any())
-
-
 def surplus(game: PriceGame, price: Array, demands: list[Demand]) -> Array:
     """What the average consumer would pay for access to each market: the area under the demand for any product.
 
@@ -76,7 +68,7 @@ def surplus(game: PriceGame, price: Array, demands: list[Demand]) -> Array:
     the price coefficient. Otherwise it is integrated, and is infinite if demand never dies out.
     """
     batch = game.batch
-    if money_is_linear(batch.problem):
+    if batch.problem.linear_money:
         values = [(each.chosen.inclusive / -each.slope()[:, :1]) @ each.market.weights for each in demands]
         return np.sum(values, axis=(0, 2, 3))
 

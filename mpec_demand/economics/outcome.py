@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..kernels.batches import Batch, assemble
 from ..kernels.markets import Markets
 from ..problem.problem import Problem
-from .equilibrium import PriceGame, Repricing, Supply
+from .equilibrium import SOLVED, PriceGame, Repricing, Supply
 from .measures import by_market, surplus
 from .second_order import curvature
 
@@ -27,11 +27,20 @@ def outcome(problem: Problem, supply: Supply, start: Array, solve: bool) -> Outc
     repricing = Repricing(problem)
 
     def task(batch: Batch) -> tuple[Array, Array]:
-        game, price = PriceGame(batch, repricing, supply), batch.take(start)
-        error = bend = np.zeros(len(price))
-        if solve:
-            price, errors = game.solve(price)
-            error = errors[:, 0, 0]
+        game, first = PriceGame(batch, repricing, supply), batch.take(start)
+        products, totals = measure(game, *(game.solve(first) if solve else (first, np.zeros((len(first), 1, 1)))))
+        if solve and (saddle := (totals[:, 2] <= SOLVED) & ~(totals[:, 3] < 0)).any():
+            part = game.only(saddle)
+            own, found = measure(part, *part.climb(first[saddle]))
+            better = found[:, 2] <= SOLVED
+            products[np.flatnonzero(saddle)[better]], totals[np.flatnonzero(saddle)[better]] = (
+                own[better],
+                found[better],
+            )
+        return products, totals
+
+    def measure(game: PriceGame, price: Array, errors: Array) -> tuple[Array, Array]:
+        error, bend = errors[:, 0, 0], np.zeros(len(price))
         demands = game.demands(price)
         shares, tax, own, falls = np.zeros((4, *price.shape))
         rising = np.zeros(len(price))

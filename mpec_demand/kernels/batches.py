@@ -120,15 +120,16 @@ class Batch:
         problem = self.problem
         firms = np.zeros(len(problem), dtype=int) if problem.firms is None else problem.firms.codes
         nests = 0 * firms if problem.nests is None else problem.nests.codes
+        by_firm = self._grouping(firms, 0 * nests, problem.ownership)  # Without nests, it also fills their places.
         return Market(
             products=self.products,
             weights=self.weights.mT,
             draws=self.draws,
             income=problem.income[np.where(self.agents < 0, self.agents[:, :1], self.agents)].mT,
             absent=self.padding,
-            firms=self._grouping(firms, 0 * nests, problem.ownership),
-            nests=self._grouping(0 * firms, nests, None),
-            firm_nests=self._grouping(firms, nests, problem.ownership),
+            firms=by_firm,
+            nests=by_firm if problem.nests is None else self._grouping(0 * firms, nests, None),
+            firm_nests=by_firm if problem.nests is None else self._grouping(firms, nests, problem.ownership),
         )
 
     def _grouping(self, firms: Array, nests: Array, ownership: Ownership | None) -> Grouping:
@@ -194,7 +195,8 @@ def make_batches(problem: Problem, threads: int, cells: int = BATCH_CELLS) -> li
 
 def market_batch(problem: Problem, members: Sequence[tuple[int, Array]]) -> Batch:
     """A batch of markets of exactly one shape, each given with its rows in the order wanted."""
-    agents = [problem.agents.markets.members[market] for market, _ in members]
+    shared = problem.agents.shared
+    agents = [problem.agents.markets.members[market if shared is None else shared[market]] for market, _ in members]
     markets, rows = zip(*members, strict=True)
     return Batch(problem, np.array(markets), np.array(rows), np.array(agents))
 

@@ -18,8 +18,13 @@ def with_error(change: Array) -> tuple[Array, Array]:
     return change, np.nan_to_num(np.abs(change).max(axis=1, keepdims=True), nan=np.inf, posinf=np.inf)
 
 
-def iterate(method: str, step: Step, x: Array, tolerance: float, most: int) -> tuple[Array, Array, int]:
-    """Each market's best x, its error, and the number of evaluations. A market's answer freezes once it is good."""
+def iterate(
+    method: str, step: Step, x: Array, tolerance: float, most: int, patient: bool = False
+) -> tuple[Array, Array, int]:
+    """Each market's best x, its error, and the number of evaluations. A market's answer freezes once it is good.
+
+    It gives up when the errors stop falling, unless it is `patient`: a path can lead away before it arrives.
+    """
     best, least = x, np.full((len(x), 1, 1), np.inf)
     count = stalled = 0
     for trial, error in METHODS[method](step, x):
@@ -27,7 +32,13 @@ def iterate(method: str, step: Step, x: Array, tolerance: float, most: int) -> t
         better = (error < least) & (least > tolerance)
         best, least = np.where(better, trial, best), np.where(better, error, least)
         stalled = 0 if better.any() else stalled + 1
-        if least.max() <= tolerance or count >= most or stalled > (10 if least.max() < 1e-11 else 100):
+        if (
+            least.max() <= tolerance
+            or count >= most
+            or stalled > (10 if least.max() < 1e-10 else most if patient else 100)
+        ):
+            break
+        if patient and not np.isfinite(error[least > tolerance]).any() and stalled > 10:
             break
     return best, least, count
 

@@ -40,6 +40,11 @@ def substitution(
     return DiagonalLessLowRank(diagonal, left, np.tile(weights, 1 + count), right)
 
 
+def _nests(batch: Batch) -> Array:
+    """T × J × G."""
+    return batch.market.nests.member.dense if batch.problem.structure.nested else 1 - batch.padding
+
+
 class GeneralShares:
     """The share block at one δ, with the methods of `Shares`."""
 
@@ -61,7 +66,7 @@ class GeneralShares:
         """∂s/∂δ, with its cross terms shrunk by `damping`."""
         batch, chosen = self.batch, self.chosen
         kept = self.sharpness * self.shares * damping + batch.padding
-        nests, weights = batch.market.nests.member.dense, batch.weights * (1 - damping)
+        nests, weights = _nests(batch), batch.weights * (1 - damping)
         return substitution(chosen.probability, chosen.probability, chosen.within, self.sharpness, nests, weights, kept)
 
     def step(self, damping: Array) -> Array:
@@ -85,7 +90,7 @@ class PricingMatrix:
                 firms.own(chosen.probability),
                 None if chosen.within is None else firms.own(chosen.within),
                 firms.own(shares.sharpness),
-                firms.own(market.nests.member.dense),
+                firms.own(_nests(batch)),
                 batch.weights[firms.markets],
                 (firms.cells < 0)[..., None],
             )

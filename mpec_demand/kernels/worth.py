@@ -27,10 +27,7 @@ from .shares import Shares
 
 
 def has_common_slope(problem: Problem) -> bool:
-    data = problem.data
-    constant = all((slope == slope[0]).all() for slope in (data.linear_slope, data.random_slope))
-    flat = not (data.linear_bend.any() or data.random_bend.any() or problem.structure.slope_moves)
-    return constant and flat and kernel_type(problem) is LogitKernel
+    return problem.linear_money and not problem.structure.slope_moves and kernel_type(problem) is LogitKernel
 
 
 def general_worth(batch: Batch, theta: Matrix, delta: Matrix, markup: Matrix) -> Matrix:

@@ -248,6 +248,13 @@ class Problem:
         return self.data.random_slope.any(axis=0)
 
     @cached_property
+    def linear_money(self) -> bool:
+        """Whether each consumer's utility falls at one rate with every price."""
+        data = self.data
+        common = all((slope == slope[0]).all() for slope in (data.linear_slope, data.random_slope))
+        return common and not (self.structure.income_effect or data.linear_bend.any() or data.random_bend.any())
+
+    @cached_property
     def on_price(self) -> Array:
         """Which parameters set price sensitivity: every one that multiplies price, but for its σ."""
         structure, found = self.structure, np.zeros(len(self.parameters.names), dtype=bool)

@@ -64,6 +64,9 @@ def simulate(settings: Settings, seed: int) -> Simulation:
             frame.groupby(keys)[["x1", "x2", "x3"]].transform("sum") - x
             for keys in ("market_ids", ["market_ids", "firm_ids"])
         ]
+        # With one market, or firms of one product, some of those sums say nothing new.
+        groups = (settings.markets, settings.markets * settings.firms * (settings.products >= 2 * settings.firms > 2))
+        sums = [each for each, count in zip(sums, groups, strict=True) if count >= 4]
         shared = np.column_stack(
             [z[:, :2] ** 2, x**2, x**3, x * np.roll(x, 1, axis=1), x * z[:, :1], x * z[:, 1:2], *sums]
         )

@@ -17,6 +17,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from typing import Any, Self
 
+import psutil
+
 from ..errors import InputError
 from ..kernels.markets import usable_cores
 
@@ -32,6 +34,15 @@ class WorkerError(RuntimeError):
 
     def __str__(self) -> str:
         return self.message
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    """With any processes that it started, which would otherwise hold its pipes open."""
+    if process.poll() is None:
+        with suppress(psutil.Error):
+            for child in psutil.Process(process.pid).children(recursive=True):
+                child.kill()
+        process.kill()
 
 
 class Worker:
@@ -53,7 +64,7 @@ class Worker:
 
         def give_up() -> None:
             late.set()
-            process.kill()
+            _kill(process)
 
         timer = threading.Timer(timeout or threading.TIMEOUT_MAX / 2, give_up)
         timer.daemon = True
@@ -90,7 +101,7 @@ class Worker:
 
     def _stop(self) -> None:
         if self.process is not None:
-            self.process.kill()
+            _kill(self.process)
             with suppress(OSError):
                 self.process.__exit__(None, None, None)
 
@@ -135,7 +146,7 @@ def in_parallel(
 
 def serve() -> None:
     """The child's side. The pipes carry calls and answers, so anything printed goes to standard error."""
-    answers = os.fdopen(os.dup(1), "wb")
+    given, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -143,7 +154,7 @@ def serve() -> None:
     def listen() -> None:
         try:
             while True:
-                calls.put(pickle.load(sys.stdin.buffer))
+                calls.put(pickle.load(given))
         except EOFError:
             os._exit(0)
         finally:

@@ -23,7 +23,7 @@ def both(name):
     return evaluate(case.model, case.products, case.agents), peer, case.products
 
 
-@pytest.mark.parametrize(("name", "market"), [("nevo", "C01Q1"), ("blp", 1972)])
+@pytest.mark.parametrize(("name", "market"), [("nevo", "C03Q2"), ("blp", 1972)])
 def test_measures(name, market):
     result, peer, _ = both(name)
     assert_allclose(result.elasticities(market), peer.compute_elasticities(market_id=market), rtol=1e-6)

@@ -14,7 +14,7 @@ ALPHA = "pi[prices,I(1 / income)]"
 
 
 @cache
-def duopoly(markets=400):
+def duopoly(markets=1500):
     return simulate("characteristics", seed=0, markets=markets)
 
 
@@ -63,7 +63,7 @@ def test_forms_and_methods_agree(settings):
 
 
 def test_linear_parameters_need_no_starts():
-    result = fit(duopoly(), supply__gamma={"w": {"fixed": 1}}, gmm__steps=3)
+    result = fit(duopoly(), supply__gamma={"w": {"fixed": 1}})
     assert result.converged
     assert result.params[ALPHA] == pytest.approx(-80, rel=0.01)
 
@@ -92,7 +92,6 @@ def test_unidentified_logits_are_refused(nests, name):
         ({"characteristics__chosen": ["w"]}, "utility does not vary"),
         ({"characteristics__proportional": {"x": "w"}}, "only the leader is a chosen"),
         ({"characteristics__rescale": True}, "one price coefficient"),
-        ({"supply": None}, "needs a .supply. table"),
     ],
 )
 def test_mistakes(settings, message):

@@ -137,6 +137,9 @@ def test_the_iia_test_is_a_wald_test_in_the_logit_regression(bertrand):
     data = made.products.join(columns.set_axis([f"z{k}" for k in range(columns.shape[1])], axis=1))
     data["y"] = np.log(data["shares"] / (1 - data.groupby("market_ids")["shares"].transform("sum")))
     tested = [f"z{k}" for k in range(columns.shape[1])]
+    if bertrand:
+        known = np.column_stack([np.ones(len(data)), data[["x", "w"]]])
+        data[tested] -= known @ np.linalg.lstsq(known, data[tested])[0]
     instrumented = {"endogenous": "prices", "instruments": "w"} if bertrand else {}
     fit = linear_iv(data, "y", "1 + prices + x + " + " + ".join(tested), **instrumented)
     wald = fit.params[tested] @ np.linalg.solve(fit.covariance.loc[tested, tested], fit.params[tested])

@@ -59,7 +59,7 @@ def test_many_starts_find_distinct_minima_whatever_the_workers():
     assert one.objective < estimate(model.override({"solver.starts": 1}), *economy(price_tastes=False)).objective
 
 
-@pytest.mark.parametrize("limit", [{"solver.max_iterations": 2}, {"solver.max_seconds": 1e-6}])
+@pytest.mark.parametrize("limit", [{"solver.max_iterations": 1}, {"solver.max_seconds": 1e-6}])
 def test_a_limit_saves_the_best_point_and_a_restart_finishes(limit, tmp_path):
     model = supply_model(gmm__initial_update=True)
     with pytest.warns(ConvergenceWarning, match=next(iter(limit))):

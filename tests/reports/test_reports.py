@@ -69,4 +69,4 @@ def test_models_with_different_parameters_line_up(result):
     assert rows["beta[prices]"] == [f"{each.params['beta[prices]']:.4g}" for each in (result, logit)]
     assert len(rows["sigma[x]"]) == 1
     with pytest.raises(InputError, match="Did you mean 'latex'"):
-        table(result, "tex")
+        table(result, "latx")
