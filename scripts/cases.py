@@ -147,6 +147,7 @@ def petrin() -> Case:
     """Petrin's minivans, as in PyBLP's tutorial."""
     cars = "hpwt + space + air + mpd + fwd + mi + sw + su + pv"
     costs = "1 + log(hpwt) + log(wt) + log(mpg) + air + fwd + trend * (jp + eu) + log(q)"
+    by_income = "I(low / income) + I(mid / income) + I(high / income)"
     pi = np.zeros((11, 9))
     pi[1, 1:4], pi[7:, 4] = [7.52, 31.13, 34.49], [0.57, 0.28, 0.31, 0.42]
     return Case(
@@ -162,7 +163,7 @@ def petrin() -> Case:
             "W_type": "clustered",
             "se_type": "clustered",
         },
-        demographics="1 + I(low / income) + I(mid / income) + I(high / income) + I(log(fs) * fv) + age + fs + mid + high",
+        demographics=f"1 + {by_income} + I(log(fs) * fv) + age + fs + mid + high",
         problem={"costs_type": "log"},
         micro=_petrin_moments,
     )

@@ -11,6 +11,9 @@ from cases import Case
 
 from mpec_demand.tasks.worker import Worker, WorkerError
 
+PATIENCE = 120
+"""Seconds after which a further setting is stopped in any case."""
+
 
 @dataclass(frozen=True)
 class PeerRun:
@@ -44,7 +47,7 @@ def fastest(case: Case, settings: list[tuple[bool, bool]]) -> PeerRun:
         # PyBLP is faster on one BLAS thread, except when large markets run one after another.
         with Worker(threads=2 if large and not parallel else 1) as worker:
             try:
-                found = worker.call(run, case, tuned, parallel, timeout=best and best.seconds)
+                found = worker.call(run, case, tuned, parallel, timeout=best and min(best.seconds, PATIENCE))
             except WorkerError as error:
                 if error.kind != "timeout":
                     raise

@@ -35,7 +35,8 @@ def main() -> int:
             ]
             passed &= result.converged and max(gaps) < tolerance
             print(
-                f"| {case.name} | {form} | {result.objective:.8g} (PyBLP {peer.objective.item():.8g}) | {gaps[0]:.0e} | "
+                f"| {case.name} | {form} | {result.objective:.8g} (PyBLP {peer.objective.item():.8g}) | "
+                f"{gaps[0]:.0e} | "
                 f"{gaps[1]:.0e} | {result.seconds:.1f} |",
                 flush=True,
             )

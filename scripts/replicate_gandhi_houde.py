@@ -100,7 +100,7 @@ def exogenous_prices(options: Namespace) -> None:
     for design, (_, paper) in TABLE_2.items():
         cells = []
         for estimator, bias, rmse in zip(ESTIMATORS, paper[::2], paper[1::2], strict=True):
-            errors = jobs.query("design == @design and estimator == @estimator")["error"].dropna()
+            errors = jobs["error"][(jobs["design"] == design) & (jobs["estimator"] == estimator)].dropna()
             noise = 1.25 * np.subtract(*errors.quantile([0.75, 0.25])) / 1.35 / np.sqrt(len(errors))
             cells += [
                 f"{errors.median():.3f} ± {noise:.3f} ({bias:.3f})",

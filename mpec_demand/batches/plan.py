@@ -187,7 +187,7 @@ def _axes(vary: Mapping[str, Any], prefix: str = "") -> dict[str, dict[str, dict
 
 
 def _flat(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """TOML reads solver.form = "full" as a table within a table. It means one key, and leaves the table's others alone."""
+    """TOML reads solver.form = "full" as a table within a table. It sets one key and leaves the others alone."""
     found: dict[str, Any] = {}
     for key, value in settings.items():
         if key in _TABLES and isinstance(value, dict) and value:

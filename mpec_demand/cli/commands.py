@@ -80,7 +80,8 @@ def simulate(options: Namespace) -> int:
     made.save(options.out)
     _print(
         options,
-        f"Wrote {len(made.products):,} products. To estimate them:\n\n  mpec-demand solve {options.out / 'model.toml'} --out {options.out / 'result'}",
+        f"Wrote {len(made.products):,} products. To estimate them:\n\n  mpec-demand solve "
+        f"{options.out / 'model.toml'} --out {options.out / 'result'}",
     )
     return DONE
 

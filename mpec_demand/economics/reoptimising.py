@@ -34,7 +34,8 @@ def rechosen(before: World, changed: Changed, scenario: Scenario) -> tuple[Chang
         )
     if (largest := problem.markets.sizes.max() * len(problem.choices)) > MOST_CHOICES:
         raise InputError(
-            f"rechoose is limited to {MOST_CHOICES:,} choices in a market, and one has {largest:,}. Name smaller markets."
+            f"rechoose is limited to {MOST_CHOICES:,} choices in a market, and one has {largest:,}. Name "
+            "smaller markets."
         )
     observed, values = chosen_values(before), chosen_values(changed.world)
     # What the estimated conditions miss is part of a firm's situation, like ω, unless the scenario says otherwise.

@@ -31,7 +31,7 @@ class World:
         return self.problem.data.price - self.point.variables[:, 1:2]
 
     def rows(self, source: Array) -> "World":
-        """Some rows, or copies of them, in just the markets that they are in. The shares are stale unless whole markets are taken."""
+        """Some rows, or copies of them, in just their markets. Shares are stale unless whole markets are taken."""
         problem = self.problem
         kept, codes = np.unique(problem.markets.codes[source], return_inverse=True)
         markets = Groups(codes, [problem.markets.labels[market] for market in kept])
@@ -103,7 +103,7 @@ class World:
         return self.with_prices(price).with_shares(shares), errors[:, 0]
 
     def derivatives(self) -> dict[str, Array]:
-        """Each error's derivative in every parameter (N × parameters), with prices and shares held. Fixed ones get 0."""
+        """Each error's derivative in every parameter (N × parameters), with prices and shares held."""
         count = len(self.point.theta)
         problem = replace(
             self.problem,

@@ -66,7 +66,8 @@ def _weak_instruments(fit: Fit) -> list[str]:
     cautions = []
     if "iia" in fit.tests and fit.tests["iia"].p_value > 0.05:
         cautions.append(
-            f"Weak instruments: they cannot tell this demand from a plain logit (IIA test, p = {fit.tests['iia'].p_value:.2g}), "
+            "Weak instruments: they cannot tell this demand from a plain logit (IIA test, p = "
+            f"{fit.tests['iia'].p_value:.2g}), "
             "so sigma and pi may be biased and their standard errors unreliable. Try differentiation instruments."
         )
     stages = {

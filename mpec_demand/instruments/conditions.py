@@ -117,7 +117,7 @@ def _own_parameters(problem: Problem, choice: Choice) -> Array:
 
 
 def _observed(problem: Problem, settings: Characteristics, previous: Array | None) -> Labelled:
-    """A constant and the user's columns, or BLP's: own terms, and their sums over the firm's and its rivals' products."""
+    """A constant and the user's columns, or BLP's: own terms, and their sums over own and rival products."""
     table = problem.table
     if not isinstance(settings.instruments, str):
         terms = [

@@ -53,7 +53,8 @@ def lagged_outlooks(world: World, previous: Array, notes: list[str]) -> Iterator
         yield Outlook(solved, np.flatnonzero(own & (errors <= SOLVED)), source[own & (errors <= SOLVED)])
     if failed:
         notes.append(
-            f"Against last period's rivals, no price equilibrium was found for {failed:,} products' firms, so their conditions are left out."
+            f"Against last period's rivals, no price equilibrium was found for {failed:,} products' firms, so "
+            "their conditions are left out."
         )
 
 

@@ -13,7 +13,7 @@ FLOOR = 1e-12
 
 
 def invert(kernel: Kernel, delta: Array | None, tolerance: float) -> tuple[Array, Any, int]:
-    """Damped Newton steps, market by market: δ, the shares there, and the number of trials. The caller judges the residual that is left.
+    """Damped Newton steps, market by market: δ, the shares there, and the number of trials.
 
     δ minimises the convex function Σ_i w_i log(1 + Σ_j exp u_ij) − S'δ. A step is kept if it lowers that or the error.
     Otherwise the damping rises towards the BLP contraction, which cannot fail.

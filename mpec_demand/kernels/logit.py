@@ -33,7 +33,7 @@ class LogitKernel:
         return Shares(self.batch, self.tastes, delta)
 
     def contraction(self, near: Array) -> Step:
-        """The BLP contraction's step. exp(u) is computed once, `near` the answer, so a step is two matrix-vector products."""
+        """The BLP contraction's step. exp(u) is computed once, `near` the answer, so a step needs no more."""
         batch, base = self.batch, self.shares(near)
         probability, outside = base.probability, np.exp(-base.inclusive_value())
 

@@ -1,4 +1,4 @@
-"""Instruments built from the data: BLP's sums, Hausman's and Waldfogel's, and Gandhi and Houde's differentiation ones."""
+"""Instruments built from the data: BLP's, Hausman's, Waldfogel's, and Gandhi and Houde's."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -136,7 +136,8 @@ def _elsewhere(builder: Builder, given: Materials) -> Columns:
     count = np.round(groups.total(weight))[groups.codes] - 1
     if (alone := count == 0).any():
         raise InputError(
-            f'The "{builder.kind}" instruments average over other markets, and there is none for {table.rows(alone)} of '
+            f'The "{builder.kind}" instruments average over other markets, and there is none for '
+            f"{table.rows(alone)} of "
             f"{table.source}. Use a wider group, or remove those rows."
         )
     if builder.kind == "waldfogel" and not builder.of:

@@ -98,7 +98,8 @@ def linear_instruments(
     basis = _demand_basis(names, table, terms, endogenous, absorb)
     if basis.shape[1] < len(terms.linear):
         raise InputError(
-            f"demand.linear_instruments gives {basis.shape[1]} instruments for {len(terms.linear)} linear terms. Add more."
+            f"demand.linear_instruments gives {basis.shape[1]} instruments for {len(terms.linear)} linear "
+            "terms. Add more."
         )
     return basis
 

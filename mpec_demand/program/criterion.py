@@ -107,7 +107,7 @@ class Criterion:
         return Criterion(self.problem, self.root, self.unit, self.held, profile=False) if len(self.profiled) else self
 
     def best_profile(self, theta: Matrix, delta: Matrix, markup: Matrix, worth: Matrix) -> Matrix:
-        """θ (a column) with the profiled parameters at their best values. g is affine in them, so a step in each tells."""
+        """θ (a column) with the profiled parameters at their best values. g is affine in them."""
         if not (count := len(self.profiled)):
             return theta
         steps = np.equal.outer(np.arange(theta.shape[0]), self.profiled) / self.problem.parameters.scale[self.profiled]

@@ -46,8 +46,8 @@ def market_constraints(
 
 @dataclass(frozen=True)
 class MarketFunctions:
-    """Each takes z = (θ, δ, η, ν) as the program scales them, the `ceiling` and the market's data; the Hessian also takes
-    multipliers. The outputs are the market's equations, followed by minus its contribution to g.
+    """Each takes z = (θ, δ, η, ν) as the program scales them, the `ceiling` and the market's data; the Hessian also
+    takes multipliers. The outputs are the market's equations, followed by minus its contribution to g.
     """
 
     values: casadi.Function

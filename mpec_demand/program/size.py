@@ -78,15 +78,19 @@ def check_size(problem: Problem, form: str) -> None:
     require_memory(needed, "The full form", remedy)
     if largest > MOST_FULL_PRODUCTS:
         raise InputError(
-            f"The full form is limited to {MOST_FULL_PRODUCTS:,} products in a market, because its time grows with their "
-            f"cube. Here a market has {largest:,}, and it would need about {needed / 2**30:,.1f} GiB of memory. {remedy}"
+            f"The full form is limited to {MOST_FULL_PRODUCTS:,} products in a market, because its time grows "
+            "with their "
+            f"cube. Here a market has {largest:,}, and it would need about {needed / 2**30:,.1f} GiB of "
+            f"memory. {remedy}"
         )
 
 
 def check_pyomo_size(problem: Problem) -> None:
     if (work := market_work(problem).sum()) > MOST_PYOMO_WORK:
         raise InputError(
-            f"Pyomo builds every product-consumer pair as an expression. This model has size {work:,.0f} (about the sum "
-            f"over markets of products² × agents), and the limit is {MOST_PYOMO_WORK:,.0f}. Use fewer agents or markets, "
+            f"Pyomo builds every product-consumer pair as an expression. This model has size {work:,.0f} "
+            "(about the sum "
+            f"over markets of products² × agents), and the limit is {MOST_PYOMO_WORK:,.0f}. Use fewer agents "
+            "or markets, "
             'or solver.backend = "casadi".'
         )

@@ -79,12 +79,14 @@ def line_chart(
         )
         if joined:
             marks.append(
-                f'<polyline points="{" ".join(f"{a},{b}" for a, b in points)}" fill="none" stroke="{colour}" stroke-width="1.6"/>'
+                f'<polyline points="{" ".join(f"{a},{b}" for a, b in points)}" fill="none" stroke="{colour}" '
+                'stroke-width="1.6"/>'
             )
         marks += [f'<circle cx="{a}" cy="{b}" r="{2.2 if joined else 4}" fill="{colour}"/>' for a, b in points[:200]]
         left, top = LEFT + index % 2 * 225, HEIGHT + 10 + index // 2 * 16
         marks.append(
-            f'<circle cx="{left}" cy="{top - 4}" r="4" fill="{colour}"/><text x="{left + 9}" y="{top}">{escape(name)}</text>'
+            f'<circle cx="{left}" cy="{top - 4}" r="4" fill="{colour}"/><text x="{left + 9}" '
+            f'y="{top}">{escape(name)}</text>'
         )
     return _figure(title, x_label, y_label, across, up, marks, 16 * ((len(series) + 1) // 2) + 2)
 
@@ -103,7 +105,8 @@ def histogram(values: Array, title: str, x_label: str) -> str:
     )
     up = _Axis(0, max(5, counts.max()), (HEIGHT - BOTTOM, TOP))
     bars = [
-        f'<rect x="{left:.1f}" y="{top:.1f}" width="{right - left - 1:.1f}" height="{HEIGHT - BOTTOM - top:.1f}" fill="{COLOURS[0]}"/>'
+        f'<rect x="{left:.1f}" y="{top:.1f}" width="{right - left - 1:.1f}" '
+        f'height="{HEIGHT - BOTTOM - top:.1f}" fill="{COLOURS[0]}"/>'
         for left, right, top in zip(across.place(edges[:-1]), across.place(edges[1:]), up.place(counts), strict=True)
     ]
     return _figure(title, x_label + " (outliers are in the end bins)" * bool(far), "products", across, up, bars)

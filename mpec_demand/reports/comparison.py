@@ -35,7 +35,8 @@ def findings(table: pd.DataFrame) -> list[str]:
         found.append(f"MPEC and NFP reach the same minimum: the estimates agree to {max(nfp['gap'], 1e-16):.0e}.")
     else:
         found.append(
-            f"The methods reach different minima, and {'MPEC' if mpec['objective'] <= nfp['objective'] else 'NFP'}'s objective is lower. Try more starts."
+            "The methods reach different minima, and "
+            f"{'MPEC' if mpec['objective'] <= nfp['objective'] else 'NFP'}'s objective is lower. Try more starts."
         )
     ratio = nfp["seconds"] / mpec["seconds"]
     if 1 / 1.1 < ratio < 1.1:

@@ -26,7 +26,10 @@ UNITS = "Money is per unit of market size, averaged over markets. Prices are tho
 def _verdict(about: Mapping[str, Any], tables: Tables) -> str:
     counts = tables["markets"]["status"].value_counts()
     if about["converged"]:
-        return f"Equilibrium in {'the market' if counts.sum() == 1 else f'all {counts.sum():,} markets'}: the first- and second-order conditions hold."
+        return (
+            f"Equilibrium in {'the market' if counts.sum() == 1 else f'all {counts.sum():,} markets'}: the first- "
+            "and second-order conditions hold."
+        )
     return (
         "NOT CONVERGED. Markets by status: "
         + ", ".join(f"{status} {count:,}" for status, count in counts.items())

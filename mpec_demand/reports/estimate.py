@@ -32,7 +32,8 @@ def facts(record: Record) -> list[tuple[str, str]]:
         ("Data", f"{counts['products']:,} products in {counts['markets']:,} markets, {counts['agents']:,} agents"),
         (
             "GMM",
-            f"{counts['moments']} moments, {free} parameters, {len(record.steps)} step{'s' * (len(record.steps) != 1)}, "
+            f"{counts['moments']} moments, {free} parameters, {len(record.steps)} "
+            f"step{'s' * (len(record.steps) != 1)}, "
             f"{gmm.covariance} covariance" + f", {gmm.estimator}" * (gmm.estimator != "gmm"),
         ),
         ("Solver", f"{solver}, {record.seconds:.2f} s"),

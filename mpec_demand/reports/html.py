@@ -52,8 +52,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -
 
     def line(cells: Sequence[str], tag: str) -> str:
         sides = ("left" if at < left else "right" for at in range(len(cells)))
-        return f"<tr>{''.join(f'<{tag} style=text-align:{side}>{escape(cell)}</{tag}>' for cell, side in zip(cells, sides, strict=True))}</tr>"
+        parts = (
+            f"<{tag} style=text-align:{side}>{escape(cell)}</{tag}>" for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(parts)}</tr>"
 
     body = "".join(line(row, "td") for row in rows)
     # The second class stops a notebook from typesetting labels that contain $.
-    return f'<div class="scroll tex2jax_ignore mathjax_ignore"><table>{line(header, "th") if header else ""}{body}</table></div>'
+    return (
+        '<div class="scroll tex2jax_ignore '
+        f'mathjax_ignore"><table>{line(header, "th") if header else ""}{body}</table></div>'
+    )

@@ -33,7 +33,7 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each run. `gap` is the largest difference from MPEC's estimates, relative to their size or error."""
+        """A row for each run. `gap` is the largest difference from MPEC's estimates, over their size or error."""
         first, rows = self._results["mpec"], {}
         size = np.fmax(first.params.abs(), first.std_errors)
         for name, result in self._results.items():
@@ -59,7 +59,7 @@ class Comparison:
         return comparison_page(self.table, self.params, self._histories())
 
     def save(self, dir: str | os.PathLike[str]) -> None:
-        """Write MPEC's result, comparison.csv, convergence.svg and report.html, and each run in a folder of its name."""
+        """Write MPEC's result, comparison.csv, convergence.svg and report.html, and a folder for each run."""
         table, first = self.table, self._results["mpec"]
         for name, result in self._results.items():
             result.save(Path(dir, name))

@@ -112,7 +112,8 @@ def run_counterfactual(economy: Economy, scenario: Scenario, bootstrap: int, lev
                     tables[name][f"{column}_{statistic}"] = values
         if failed:
             warnings.append(
-                f"In {failed} of {bootstrap} draws some market had no verified equilibrium. Markets that were not solved "
+                f"In {failed} of {bootstrap} draws some market had no verified equilibrium. Markets that were "
+                "not solved "
                 "are left out of those draws' intervals, which may therefore be too narrow."
             )
     about = {
@@ -141,7 +142,8 @@ def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
     if len(rising := markets["market"][markets["upward_mass"] > 0]):
         found.append(
             f"Demand slopes upward for up to {100 * markets['upward_mass'].max():.3g}% of consumers, in "
-            f"{counted('market', rising)}. A firm would gain without limit from a high enough price, so any equilibrium "
+            f"{counted('market', rising)}. A firm would gain without limit from a high enough price, so any "
+            "equilibrium "
             "there is local, and those consumers' surplus has no meaning."
         )
     if negative := int((products["cost_before"] < 0).sum()):

@@ -14,7 +14,7 @@ from .storage import load_record
 
 
 def load(dir: str | os.PathLike[str]) -> Any:
-    """Read back a saved `Result`, `Counterfactual` or `Comparison`. It needs nothing outside its folder, and runs no code."""
+    """Read back a `Result`, `Counterfactual` or `Comparison`. It needs only its folder, and runs no code."""
     record, attachment = load_record(Path(dir))
     if attachment is None:
         return Result(record)

@@ -135,7 +135,7 @@ class Questions:
         return pd.Series(values, self._markets(), name="hhi")
 
     def second_stage(self, formula: str, *, effect: str | None = None, weighted: bool = False) -> pd.DataFrame:
-        """Regress an absorbed effect, by default the first, on characteristics. `weighted` is Nevo's minimum distance."""
+        """Regress an absorbed effect, by default the first, on characteristics. `weighted` is Nevo's way."""
         return second_stage(self._economy.world, formula, effect, self._record.covariance, weighted)
 
     def exogeneity(self) -> pd.DataFrame:

@@ -24,7 +24,7 @@ SAME = 1e-4
 
 
 def search_starts(problem: Problem, progress: Progress) -> tuple[Array, pd.DataFrame]:
-    """The best end, and the table. The first start is the model's own. Start k is the same for any number of workers."""
+    """The best end, and the table. The first start is the model's own. None depends on the workers."""
     settings = problem.spec.solver
     workers = min(settings.workers or usable_cores(), settings.starts)
     calls = [(problem, range(first, settings.starts, workers), progress.seconds) for first in range(workers)]

@@ -60,7 +60,8 @@ def test_crossing_resuming_and_failures(tmp_path):
     write_model(tmp_path, TEXT, products, agents)
     products.assign(shares=products["shares"] / 2).to_csv(tmp_path / "half.csv", index=False)
     (tmp_path / "batch.toml").write_text(
-        'models = ["model.toml"]\n[set]\ngmm.steps = 1\n[vary]\ndata.products = ["products.csv", "half.csv", "late.csv"]\n'
+        'models = ["model.toml"]\n[set]\ngmm.steps = 1\n[vary]\ndata.products = ["products.csv", "half.csv", '
+        '"late.csv"]\n'
         '[vary.spec]\nnfp = { solver.method = "nfp" }\nlogit = { "demand.sigma" = {} }\n'
     )
     command = ["batch", str(tmp_path / "batch.toml"), "--out", str(tmp_path / "out")]

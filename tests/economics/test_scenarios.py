@@ -236,7 +236,7 @@ def test_second_stage_matches_dummies():
 
 
 def test_firms_choose_characteristics_again():
-    """With no second cost shock to speak of, the simulated firms' choices are exactly optimal, and so are a monopolist's."""
+    """With no second cost shock to speak of, the simulated firms' choices are exactly optimal."""
     made = simulate("characteristics", markets=12, shock_sd=1e-9)
     result = evaluate(
         made.model.override({"characteristics": {"chosen": ["x", "xi"], "instruments": []}, "gmm": {"steps": 1}}),

@@ -27,9 +27,7 @@ def test_the_lagged_market_has_last_periods_rivals_at_equilibrium_prices():
     data, imagined = problem.table.frame, outlook.world.problem
     assert sorted(outlook.real) == list(np.flatnonzero(data["market_ids"] > 0))
     market, firm = data.loc[outlook.real[0], ["market_ids", "firm_ids"]]
-    rows = data.query(
-        "(market_ids == @market and firm_ids == @firm) or (market_ids == @market - 1 and firm_ids != @firm)"
-    )
+    rows = data[data["market_ids"] == market - (data["firm_ids"] != firm)]
     own = imagined.markets.members[0]
     assert sorted(imagined.table.frame["x"][own]) == sorted(rows["x"])
     assert_allclose(np.sort(outlook.world.costs[own, 0]), np.sort(World(problem, point).costs[rows.index, 0]))
