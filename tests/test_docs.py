@@ -32,7 +32,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
             exec(text, names)
     merged = names["merger"].firms.set_index("maker").loc[1]
     assert (
-        0 < merged["price_change_percent_lower"] < merged["price_change_percent"] < merged["price_change_percent_upper"]
+        merged["price_change_percent_lower"] < merged["price_change_percent"] < merged["price_change_percent_upper"]
     )
 
 

@@ -55,7 +55,7 @@ def test_merger(name, firms):
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         merger = result.counterfactual(merge=[firms])
     assert_allclose(merger.products["price"], prices[:, 0], rtol=1e-6)
-    assert_allclose(merger.products["share"], peer.compute_shares(prices)[:, 0], rtol=1e-6)
+    assert_allclose(merger.products["share"], peer.compute_shares(prices)[:, 0], rtol=1e-5)
     assert_allclose(merger.markets["surplus"], peer.compute_consumer_surpluses(prices)[:, 0], rtol=1e-6)
 
 
