@@ -31,9 +31,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
         else:
             exec(text, names)
     merged = names["merger"].firms.set_index("maker").loc[1]
-    assert (
-        merged["price_change_percent_lower"] < merged["price_change_percent"] < merged["price_change_percent_upper"]
-    )
+    assert merged["price_change_percent_lower"] < merged["price_change_percent"] < merged["price_change_percent_upper"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..errors import InputError
-from ..model.files import detect_encoding
+from ..model.files import decode
 from .numbers import decimal_marks, tidy
 from .table import folded
 
@@ -92,19 +92,28 @@ def with_header(frame: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
 
 def _as_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
     content = path.read_bytes()
-    if encoding is None:
-        encoding, guessed = detect_encoding(content)
-        if guessed:
-            notes.append(f"{path} is not UTF-8 and was read as {encoding}. If labels look wrong, set data.encoding.")
     try:
-        if not (encoding == "utf-8" and content.isascii()):
+        if encoding is not None:
             content = content.decode(encoding).encode()
+        elif not content.isascii() or b"\0" in content:
+            text, guess = decode(content)
+            content = text.encode()
+            if guess:
+                notes.append(f"{path} is not UTF-8 and was read as {guess}. If labels look wrong, set data.encoding.")
     except LookupError:
         raise InputError(f"data.encoding: '{encoding}' is not known. Try utf-8, cp1252 or shift_jis.") from None
     except UnicodeError:
-        raise InputError(f"{path} is not {encoding} text. Save it as UTF-8, or set data.encoding.") from None
+        kind = f"{encoding} text" if encoding else "text in a known encoding"
+        raise InputError(f"{path} is not {kind}. Save it as UTF-8, or set data.encoding.") from None
     if b"\0" in content:
-        raise InputError(f"{path} is not a text file. Name it .xlsx, .dta or .parquet if it is one, or save it as CSV.")
+        # Databases pad text cells with zero bytes.
+        content = re.sub(rb'(?<!\0)\0++(?=[,;|\t"\r\n]|\Z)', b"", content)
+    if (at := content.find(b"\0")) >= 0:
+        line = content.count(b"\n", 0, at) + 1
+        raise InputError(
+            f"{path} is not a text file: line {line} holds a zero byte. Name it .xlsx, .dta or .parquet if it is one, "
+            "or save it again as CSV."
+        )
     return content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
 
 

@@ -82,6 +82,10 @@ def _as_frame(given: Any, role: str) -> pd.DataFrame:
     return given.reset_index(indexed) if indexed else given.copy()
 
 
+def _is_number(cell: object) -> bool:
+    return isinstance(cell, int | float) and not np.isnan(cell)
+
+
 def _read_workbook(path: Path, role: str, sheet: str | None, notes: list[str]) -> pd.DataFrame:
     with pd.ExcelFile(path, engine="openpyxl") as book:
         names = {folded(name): name for name in book.sheet_names}
@@ -91,9 +95,12 @@ def _read_workbook(path: Path, role: str, sheet: str | None, notes: list[str]) -
         elif wanted is not None and role == "products":
             raise InputError(f"{path} has no sheet '{wanted}'. {suggestion(wanted, book.sheet_names)}")
         else:
-            candidates = [
-                name for name in book.sheet_names if not pd.read_excel(book, name, header=None, nrows=20).empty
-            ]
+            heads = {name: pd.read_excel(book, name, header=None, nrows=20) for name in book.sheet_names}
+            filled = [name for name, head in heads.items() if not head.empty]
+            # Notes and codebooks are words alone.
+            candidates = [name for name in filled if heads[name].map(_is_number).to_numpy().any()] or filled
+            if len(candidates) == 1 < len(filled):
+                notes.append(f"Sheet '{candidates[0]}' of {path} was read, being the only one with numbers.")
         if len(candidates) != 1:
             raise InputError(
                 f"{path} has {len(candidates)} sheets with data. Name the one to use '{role}'"

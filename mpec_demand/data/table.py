@@ -45,7 +45,7 @@ class Groups:
 
 
 def folded(name: str) -> str:
-    return " ".join(tidy(name).casefold().split())
+    return "_".join(tidy(name).casefold().split())
 
 
 def natural_order(label: str) -> tuple[list[str | int], str]:
@@ -177,5 +177,6 @@ class Table:
         if missing.any():
             raise InputError(
                 f"Column '{name}' of {self.source} has no value in {self.rows(missing)} (counting from the first row "
-                "under the header), often the mark of a failed merge. Fill those cells in, or remove the rows."
+                "under the header): perhaps a failed merge, or a row of totals or units. Fill those cells in, or "
+                "remove the rows."
             )

@@ -89,7 +89,7 @@ def parameter_covariance(jacobian: Array, root: Array, covariance: Array | None,
     kept = values > WEAK * values.max(initial=0)
     bread = (right[kept].T / values[kept] / norms[:, None]) @ left[:, kept].T
     found = bread @ (bread.T if covariance is None else root @ covariance @ root.T @ bread.T) / rows
-    lost = (right[kept] ** 2).sum(axis=0) < 1 - 1e-6
+    lost = ((right[kept] ** 2).sum(axis=0) < 1 - 1e-6) | (np.diag(found) < 0)
     found[lost], found[:, lost] = np.nan, np.nan
     return (found + found.T) / 2
 

@@ -1,8 +1,10 @@
 """Reading text and TOML as editors on any system save them."""
 
 import codecs
+import io
 import itertools
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +17,11 @@ MOST_SETTINGS_BYTES = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ["cp1252", "cp932", "gb18030", "cp949", "cp1251"]
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "‘": "'", "’": "'", "\u00a0": " ", "−": "-"})
 
 
@@ -35,26 +37,28 @@ def check_file(path: Path, most_bytes: int) -> None:
         )
 
 
-def detect_encoding(content: bytes) -> tuple[str, bool]:
-    """The encoding of some text, and whether it is only a guess among legacy code pages."""
+def decode(content: bytes) -> tuple[str, str | None]:
+    """Text in an unstated encoding and, if that had to be guessed, the guess."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
-            return encoding, False
-    head = content[:4096]
-    if head.count(0) > len(head) // 8:
-        return ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), False
-    if content.isascii():
-        return "utf-8", False
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        unusual = b"\n".join([line for line in content[: 2**22].splitlines() if not line.isascii()][:500])
-        high = sum(byte > 127 for byte in unusual)
-        # Western text has accents one at a time; the other code pages use high bytes in runs.
-        in_runs = sum(a > 127 and b > 127 for a, b in itertools.pairwise(unusual))
-        best = charset_normalizer.from_bytes(unusual, cp_isolation=_CODE_PAGES).best() if in_runs > high / 4 else None
-        return (best.encoding if best else "cp1252"), True
-    return "utf-8", False
+            return content.decode(encoding), None
+    head = content[:4096].rstrip(b"\0")
+    if head.count(0) > len(head) // 4:
+        return content.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"), None
+    content = content.removeprefix(codecs.BOM_UTF8)
+    with suppress(UnicodeDecodeError):
+        return content.decode(), None
+    unusual = b"\n".join(itertools.islice((line for line in io.BytesIO(content) if not line.isascii()), 500))
+    high = sum(byte > 127 for byte in unusual)
+    stray = len(unusual) - len(unusual.decode(errors="ignore").encode())
+    # Western text has accents one at a time; the other code pages use high bytes in runs.
+    in_runs = sum(a > 127 and b > 127 for a, b in itertools.pairwise(unusual))
+    foreign = in_runs > high / 4 and stray > high / 2
+    if foreign and (best := charset_normalizer.from_bytes(unusual, cp_isolation=_CODE_PAGES).best()):
+        return content.decode(best.encoding), best.encoding
+    # A UTF-8 file that was edited in a Western program holds both kinds of accent.
+    guess = "cp1252" if stray == high else "UTF-8 mixed with cp1252"
+    return content.decode(errors="surrogateescape").translate(_STRAY_BYTES), guess
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -62,10 +66,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     check_file(path, MOST_SETTINGS_BYTES)
     content = path.read_bytes()
     try:
-        text = content.decode(detect_encoding(content)[0])
+        text = decode(content)[0]
     except UnicodeError:
         raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.") from None
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     try:
         try:
             return tomllib.loads(text)

@@ -26,7 +26,7 @@ def design_settings(design: str, settings: Mapping[str, Any]) -> Section:
 
 
 def simulate(design: str = DEFAULT, *, seed: int = 0, **settings: Any) -> Simulation:
-    """A synthetic data set and its model. docs/simulation.md lists the designs and their settings."""
+    """A synthetic data set and its model. docs/batches.md lists the designs and their settings."""
     chosen = design_settings(design, settings)
     if seed < 0:
         raise InputError(f"A seed is a whole number from 0 up, not {seed}.")

@@ -39,6 +39,8 @@ VARIANTS = {
     "utf-16 tabs": CLEAN.to_csv(index=False, sep="\t").encode("utf-16"),
     "utf-16 unmarked": TEXT.encode("utf-16-le"),
     "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "utf-8 edited on windows": TEXT.encode().replace("é".encode(), b"\xe9"),
+    "padded with zero bytes": TEXT.replace("café", "café\0\0").encode() + bytes(64),
     "old mac": TEXT.replace("\n", "\r").encode(),
     "decimal commas": EUROPEAN.encode(),
     "thousands": EUROPEAN.replace("1234", "1.234").encode(),
@@ -72,6 +74,19 @@ def test_other_formats(tmp_path):
     frames = [polars.from_pandas(CLEAN), polars.from_pandas(CLEAN).lazy(), CLEAN.set_index("id"), CLEAN.to_dict("list")]
     for source in [*tmp_path.iterdir(), *frames]:
         assert_clean(read(source))
+
+
+def test_a_sheet_of_notes_is_passed_over_and_reported(tmp_path):
+    with pd.ExcelWriter(tmp_path / "p.xlsx") as book:
+        pd.DataFrame({"variable": ["x"], "meaning": ["size"]}).to_excel(book, sheet_name="notes", index=False)
+        CLEAN.to_excel(book, sheet_name="cars", index=False)
+    notes = []
+    assert_clean(read(tmp_path / "p.xlsx", notes))
+    assert "'cars'" in notes[0]
+
+
+def test_words_in_a_header_match_a_name_with_underscores():
+    assert read(pd.DataFrame({"Market Ids": [1]})).find("market_ids") == "Market Ids"
 
 
 def test_a_workbook_with_several_sheets(tmp_path):
