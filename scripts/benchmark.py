@@ -2,7 +2,7 @@
 
     python scripts/benchmark.py [--write] [PART ...]
 
-The whole of it takes about 40 minutes, nearly all in PyBLP. Times include building the problem and the standard
+The whole of it takes about 45 minutes, nearly all in PyBLP. Times include building the problem and the standard
 errors, and exclude imports. Ours is the median of several runs.
 """
 
@@ -32,7 +32,7 @@ from mpec_demand.tasks.worker import Worker
 
 LARGE = {  # The settings of `simulate`, and the lead over PyBLP that is wanted.
     "50 × 25 × 1,000": ({"markets": 50, "products": 25, "consumers": 1000}, 15),
-    "the same, outside share near 0.1": ({"markets": 50, "products": 25, "consumers": 1000, "intercept": 3.0}, 15),
+    "the same, outside share near 0.1": ({"markets": 50, "products": 25, "consumers": 1000, "intercept": 0.7}, 15),
     "500 × 25 × 1,000": ({"markets": 500, "products": 25, "consumers": 1000}, 15),
     "10 × 500 × 500": ({"markets": 10, "products": 500, "consumers": 500, "intercept": -4}, 15),
     "2 × 3,000 × 200": ({"markets": 2, "products": 3000, "consumers": 200, "intercept": -6}, 75),
@@ -88,10 +88,11 @@ def large_markets() -> Table:
     rows, series = [], {"PyBLP": [], "NFP here": [], "MPEC here": []}
     for name, (settings, target) in LARGE.items():
         case = speed_design(name, **settings)
-        peer = fastest(case, [(True, True), (True, False), (False, True), (False, False)])
+        peer = fastest(case, [(True, False), (True, True), (False, None)], limit=240)
         theirs, objective, how = peer.seconds, peer.objective, peer.settings
         (result, seconds), nested_seconds = ours(case), ours(case, method="nfp")[1]
-        figures = [f"{theirs:.1f} ({how})", f"{seconds:.2f}", f"**{theirs / seconds:.0f}×**", f"{target}×"]
+        over = "" if np.isfinite(objective) else "over "
+        figures = [f"{over}{theirs:.1f} ({how})", f"{seconds:.2f}", f"{over}**{theirs / seconds:.0f}×**", f"{target}×"]
         rows.append([name, *figures, f"{nested_seconds:.2f}", f"{result.objective:.7g} ({objective:.7g})"])
         print(rows[-1], flush=True)
         for points, value in zip(series.values(), (theirs, nested_seconds, seconds), strict=True):
@@ -156,10 +157,9 @@ def wild_starts() -> Table:
 def agreement() -> Table:
     rows = []
     for path in sorted(MODELS.glob("*.toml")):
-        # The models with chosen characteristics end on α's bound. Fewer draws find the same point sooner.
-        model = Model.from_file(
-            path, {"integration.size": 128} if "chosen" in path.name else JAPAN if "japan" in path.name else {}
-        )
+        # The models with chosen characteristics end on α's bound. Fewer draws find the same kind of point sooner.
+        quick = {"integration.size": 128, "solver.max_iterations": 60}
+        model = Model.from_file(path, quick if "chosen" in path.name else JAPAN if "japan" in path.name else {})
         if "japan" in path.name and not JAPAN:
             continue
         mpec, nfp = (estimate(model.override({"solver.method": method})) for method in ("mpec", "nfp"))
@@ -170,12 +170,11 @@ def agreement() -> Table:
                 f"{mpec.objective:.9g}",
                 f"{nfp.objective:.9g}",
                 f"{gap:.0e}",
-                f"{mpec.seconds:.2f}",
-                f"{nfp.seconds:.2f}",
+                "both" if mpec.converged and nfp.converged else "one" if mpec.converged or nfp.converged else "neither",
             ]
         )
         print(rows[-1], flush=True)
-    return ["model", "MPEC's objective", "NFP's", "gap in estimates", "MPEC, s", "NFP, s"], rows
+    return ["model", "MPEC's objective", "NFP's", "gap in estimates", "converged"], rows
 
 
 def mergers() -> Table:

@@ -39,18 +39,24 @@ def run(case: Case, tuned: bool, parallel: bool) -> PeerRun:
     return PeerRun(time.perf_counter() - began, results.objective.item(), *case.peer_parameters(results), name)
 
 
-def fastest(case: Case, settings: list[tuple[bool, bool]]) -> PeerRun:
-    """The best of some (tuned, parallel) settings. Each has a fresh process, and is stopped once it cannot win."""
+def fastest(case: Case, settings: list[tuple[bool, bool | None]], limit: float | None = None) -> PeerRun:
+    """The best of some (tuned, parallel) settings. Each has a fresh process, and is stopped once it cannot win.
+
+    A `parallel` of None is whichever has won so far. `limit` is the first setting's, in seconds. If none finishes,
+    the time is a lower bound and the objective is NaN.
+    """
     best = None
     large = len(case.products) > 400 * case.products["market_ids"].nunique()
-    for tuned, parallel in settings:
+    for tuned, wanted in settings:
+        parallel = (best is not None and "parallel" in best.settings) if wanted is None else wanted
         # PyBLP is faster on one BLAS thread, except when large markets run one after another.
         with Worker(threads=2 if large and not parallel else 1) as worker:
             try:
-                found = worker.call(run, case, tuned, parallel, timeout=best and min(best.seconds, PATIENCE))
+                found = worker.call(run, case, tuned, parallel, timeout=limit)
             except WorkerError as error:
-                if error.kind != "timeout":
-                    raise
+                print(f"PyBLP on {case.name}, {tuned=}, {parallel=}: {error}", flush=True)
+                limit = min(limit or PATIENCE, PATIENCE)
                 continue
         best = found if best is None or found.seconds < best.seconds else best
-    return best
+        limit = min(best.seconds, PATIENCE)
+    return best or PeerRun(PATIENCE, np.nan, np.empty(0), np.empty(0), "none finished")

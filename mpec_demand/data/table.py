@@ -56,8 +56,11 @@ def natural_order(label: str) -> tuple[list[str | int], str]:
 
 def typed_labels(labels: pd.Series) -> pd.Series:
     """Labels as whole numbers if every one is exactly that, and otherwise as text."""
-    whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels.unique())
-    return labels.astype("int64" if whole else str)
+    codes, distinct = pd.factorize(labels)
+    texts = distinct.tolist()
+    if all(map(re.compile(r"0|-?[1-9][0-9]{0,17}").fullmatch, texts)):
+        return pd.Series(np.array(list(map(int, texts)), dtype=np.int64)[codes], labels.index, name=labels.name)
+    return labels.astype(str)
 
 
 class Table:

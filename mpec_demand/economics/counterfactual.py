@@ -122,13 +122,15 @@ def _equilibrium(changed: Changed) -> Outcome:
 def _sums(products: pd.DataFrame, codes: Array, count: int, weights: Array) -> dict[str, Array]:
     """Totals for groups of rows. The change in price is that of the basket bought before, among products in both."""
 
-    def total(values: pd.Series) -> Array:
-        return np.bincount(codes, values.to_numpy() * weights, count)
+    def total(values: Array) -> Array:
+        return np.bincount(codes, values * weights, count)
 
-    basket = products["share_before"] * (products["share"] != 0)
+    def column(name: str) -> Array:
+        return products[name].to_numpy()
+
+    basket = column("share_before") * (column("share") != 0)
+    spent = total(basket * np.nan_to_num(column("price_before")))
     with np.errstate(invalid="ignore"):
-        change = total(basket * products["price_change"].where(basket > 0, 0)) / total(
-            basket * products["price_before"].fillna(0)
-        )
+        change = total(basket * np.where(basket > 0, column("price_change"), 0)) / spent
     names = ("share_before", "share", "profit_before", "profit", "profit_change", "tax_revenue")
-    return {"price_change_percent": 100 * change, **{name: total(products[name]) for name in names}}
+    return {"price_change_percent": 100 * change, **{name: total(column(name)) for name in names}}

@@ -156,6 +156,6 @@ def _with_users_names(economy: Economy, tables: dict[str, pd.DataFrame]) -> dict
     table, columns = economy.world.problem.table, economy.world.problem.spec.columns
     names = {role: table.find(getattr(columns, role)) or role for role in ("market", "product", "firm")}
     for frame in tables.values():
-        for name in frame.columns.intersection([*names, "firm_after"]):
+        for name in {*names, "firm_after"}.intersection(frame.columns):
             frame[name] = typed_labels(frame[name])
     return {key: frame.rename(columns=names) for key, frame in tables.items()}
