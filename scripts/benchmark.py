@@ -61,13 +61,17 @@ def ours(case: Case, repeats: int = 3, **solver: Any) -> tuple[mpec_demand.Resul
 
 
 def examples() -> Table:
+    return beside_peer((example("nevo"), {"condensed": 40, "full": 10}), (example("blp"), {"auto": 10}))
+
+
+def richer_models() -> Table:
+    return beside_peer((nested(), {"auto": 10}), (petrin(), {"auto": 10}))
+
+
+def beside_peer(*cases: tuple[Case, dict[str, int]]) -> Table:
+    """Each case comes with the forms to time, and the lead over PyBLP that is wanted of each."""
     rows = []
-    for case, forms in (
-        (example("nevo"), {"condensed": 40, "full": 10}),
-        (example("blp"), {"auto": 10}),
-        (nested(), {"auto": 10}),
-        (petrin(), {"auto": 10}),
-    ):
+    for case, forms in cases:
         peer = fastest(case, [(False, False)])
         theirs, objective, estimates, errors = peer.seconds, peer.objective, peer.estimates, peer.errors
         for form, target in forms.items():
@@ -233,10 +237,8 @@ def profile() -> Table:
     return kernel_shares(cases)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (examples, large_markets, scaling, million, wild_starts, agreement, mergers, workers, profile)
-}
+SPEED = (examples, richer_models, large_markets, mergers, workers, profile)
+PARTS = {part.__name__: part for part in (*SPEED, scaling, million, wild_starts, agreement)}
 PLOTS: dict[str, str] = {}
 JAPAN: dict[str, str] = {}
 

@@ -134,12 +134,7 @@ def nested() -> Case:
         model=Model.from_file(MODELS / "nevo_nested.toml"),
         products=case.products.assign(nesting_ids=case.products["mushy"]),
         formulas=[case.formulas[0], {"formula": "1 + prices"}],
-        solve=case.solve
-        | starts
-        | {
-            "optimization": ("l-bfgs-b", {"gtol": 1e-6, "ftol": 0}),
-            "sigma_bounds": (np.full((2, 2), -np.inf), np.full((2, 2), np.inf)),
-        },
+        solve=case.solve | starts,
     )
 
 

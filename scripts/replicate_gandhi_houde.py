@@ -129,6 +129,10 @@ def bertrand_prices(options: Namespace, form: str) -> None:
     publish(PAGE, f"gandhi-houde 3 {form}", markdown(header, rows) + note, options.write)
 
 
+def with_error(result: mpec_demand.Result, name: str) -> str:
+    return "0" if result.params[name] < LEAST_SIGMA else f"{result.params[name]:.3f} ({result.std_errors[name]:.3f})"
+
+
 def cars(options: Namespace) -> None:
     """The public data lack the paper's cost shifters, so own-firm sums and region-specific trends stand in for them."""
     characteristics, own_sums = ["hpwt", "air", "mpd", "space"], "demand_instruments[0-3]"
@@ -160,9 +164,7 @@ def cars(options: Namespace) -> None:
         results = [mpec_demand.estimate(base.override(settings)) for settings in models]
         test = results[1].tests["iia"]
         cells = [
-            "; ".join(f"{r.params[f'sigma[{t}]']:.3f} ({r.std_errors[f'sigma[{t}]']:.3f})" for t in chosen)
-            + " †" * (not r.converged)
-            for r in results
+            "; ".join(with_error(r, f"sigma[{term}]") for term in chosen) + " †" * (not r.converged) for r in results
         ]
         rows.append([name, f"{test.statistic:.1f} on {test.df}", f"{test.p_value:.2g}", *cells])
     header = ["random coefficient", "IIA χ²", "p", "σ (se): price instruments only", "differentiation", "optimal"]

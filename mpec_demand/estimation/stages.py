@@ -77,7 +77,7 @@ class Stages:
         """Ordinary GMM with the weights or instruments that an estimator has at its estimate, for standard errors."""
         problem = criterion.problem
         if isinstance(criterion, ContinuouslyUpdated):
-            return self._weighted(point) or Criterion(problem, criterion.root)
+            return (self._weighted(point) or Criterion(problem, criterion.root)).explicit
         if isinstance(criterion, MovingInstruments):
             columns = criterion.instruments(point.theta[:, None])
         elif isinstance(criterion, LeastSquares):

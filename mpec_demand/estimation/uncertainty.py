@@ -27,6 +27,7 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> tu
         return covariance, {}
     if criterion is not expansion.criterion:
         expansion = Expansion(expansion.markets, criterion, point, keep=False)
+    assert not len(criterion.profiled)
     free = np.concatenate([criterion.searched, criterion.projected])
     errors, scale = errors_at(problem, point), problem.parameters.scale[free]
     spread = moment_covariance(problem, errors, micro_covariance(expansion.markets, point))

@@ -62,6 +62,13 @@ def test_forms_and_methods_agree(settings):
     assert_allclose([other.params, other.std_errors], [result.params, result.std_errors], rtol=1e-5)
 
 
+def test_continuously_updated_errors_cover_the_concentrated_parameters():
+    settings = {"gmm__estimator": "cue", "solver__max_iterations": 2}
+    result = fit(duopoly(40), **settings)
+    errors = result.std_errors.dropna()
+    assert len(errors) == 9 and (errors > 0).all()
+
+
 def test_linear_parameters_need_no_starts():
     result = fit(duopoly(), supply__gamma={"w": {"fixed": 1}})
     assert result.converged
