@@ -252,11 +252,11 @@ def test_large_markets_with_supply_need_no_large_array():
         supply={"costs": "1 + z0 + z1", "instruments": "x"},
         integration={"size": 32},
     )
-    products = logit_data(3, 1000)
+    products = logit_data(2, 3000)
     estimate(model, products.iloc[::10])
     tracemalloc.start()
     result = estimate(model, products)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.converged
-    assert peak < 8 * 3000**2 / 3
+    assert peak < 8 * 3000**2  # One market's J × J array.
