@@ -44,7 +44,7 @@ def choose_form(problem: Problem) -> str:
 
 
 def memory_needed(problem: Problem, form: str) -> float:
-    """Bytes at the peak, beyond the problem itself. The constants were fitted to measured peaks."""
+    """Bytes at the peak, beyond the problem itself. The constants are rough."""
     structure, parameters = problem.structure, problem.parameters
     products, consumers = problem.markets.sizes.astype(float), problem.agents.sizes
     blocks, rows = 1 + structure.supply + len(structure.chosen), len(problem)
