@@ -176,8 +176,7 @@ def main() -> None:
     warnings.simplefilter("ignore", mpec_demand.ConvergenceWarning)
     for part in (cars, weak_instrument_tests, exogenous_prices):
         part(options)
-    for form in ("linear", "log"):
-        bertrand_prices(options, form)
+    bertrand_prices(options, "log")
 
 
 if __name__ == "__main__":
