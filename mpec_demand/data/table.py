@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -80,6 +81,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def about(self) -> dict[str, Any]:
+        """What is stored beside the frame, as JSON: `Table(frame, **about)` is this table again."""
+        return {"source": self.source, "decimal": self.decimal}
 
     def changed(self, columns: Mapping[str, Array], rows: Array | None = None) -> "Table":
         """A copy of some rows, or of all, with new values for some columns."""

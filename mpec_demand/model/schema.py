@@ -253,6 +253,7 @@ class MicroMoment(Mean):
 
 class Survey(Section):
     observations: FiniteFloat = Field(gt=0)
+    population: Literal["everyone", "buyers"] = "everyone"
     moments: tuple[MicroMoment, ...] = Field(min_length=1)
     markets: tuple[Label, ...] | None = Field(default=None, min_length=1)
     covariance: tuple[tuple[FiniteFloat, ...], ...] | None = None
@@ -280,6 +281,8 @@ class Gmm(Section):
     steps: int | str = 2
     covariance: Literal["robust", "clustered", "unadjusted"] = "robust"
     initial_update: bool = False
+    first_weights: Literal["auto", "2sls", "standardised"] = "auto"
+    small_sample: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> "Gmm":

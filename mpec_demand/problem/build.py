@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..data.reading import read_table
 from ..data.table import Groups, Table
-from ..errors import InputError
 from ..model.schema import Specification
-from .absorb import build_absorber, combine, grouped_by
+from .absorb import build_absorber, grouped_by
 from .agents import Agents, build_agents, check_weights, read_income
 from .builders import Materials
 from .design import XI, matrix
@@ -23,6 +21,7 @@ from .problem import Ownership, Problem
 from .restrictions import read_restrictions
 from .roles import build_parameters, in_conditions
 from .shares import read_shares
+from .tables import check_product_ids, optional_column, read_tables
 
 
 def build_problem(
@@ -38,14 +37,16 @@ def build_problem(
     built instruments of each side.
     """
     notes: list[str] = []
-    table, given_agents = _read_tables(spec, products, agents, notes)
+    table, given_agents = read_tables(spec, products, agents, notes)
     columns, demand, supply = spec.columns, spec.demand, spec.supply
     markets = table.groups(table.require(columns.market, "which identifies markets (set columns.market)"))
     shares = read_shares(table, columns, markets)
-    _check_product_ids(spec, table, markets, notes)
-    price = _optional(spec, table, "price", "and this model needs prices" if supply or demand.income else None)
+    check_product_ids(spec, table, markets, notes)
+    price = optional_column(spec, table, "price", "and this model needs prices" if supply or demand.income else None)
     by_firm = supply is not None and supply.conduct == "firms"
-    firm = _optional(spec, table, "firm", "and a supply side needs to know each product's firm" if by_firm else None)
+    firm = optional_column(
+        spec, table, "firm", "and a supply side needs to know each product's firm" if by_firm else None
+    )
     nests = None if demand.nests is None else table.groups(table.require(demand.nests, "which demand.nests names"))
     clusters = None
     if spec.gmm.covariance == "clustered":
@@ -165,50 +166,3 @@ def with_products(
     if markets is None:
         return changed
     return replace(changed, agents=replace(problem.agents, shared=markets[1]))
-
-
-def _read_tables(spec: Specification, products: Any, agents: Any, notes: list[str]) -> tuple[Table, Table | None]:
-    columns, demand = spec.columns, spec.demand
-    products = spec.data.products if products is None else products
-    agents = spec.data.agents if agents is None else agents
-    if products is None:
-        raise InputError("There are no product data. Set products under [data], or pass a data frame as products.")
-    drawn = spec.integration is not None and spec.integration.demographics
-    demographics = demand.income or any(set(entries) - {"1"} for entries in demand.pi.values())
-    if agents is None and demographics and not drawn:
-        raise InputError(
-            "demand.pi and demand.income need the agents' demographics. Set agents under [data], or describe them "
-            "under [integration.demographics]."
-        )
-    identifiers = [columns.market, columns.firm, columns.product, columns.cluster, demand.nests or "", *demand.absorb]
-    identifiers += [spec.characteristics.track or ""] if spec.characteristics else []
-    table = read_table(products, "products", [name for name in identifiers if name], spec.data, notes)
-    if agents is not None and not (
-        demand.sigma or any(demand.pi.values()) or demand.income or demand.lognormal or demand.build or spec.micro
-    ):
-        if not isinstance(agents, Table):
-            notes.append("The model has no sigma and no pi, so the agents are not used.")
-        agents = None
-    return table, None if agents is None else read_table(agents, "agents", [columns.market], spec.data, notes)
-
-
-def _optional(spec: Specification, table: Table, role: str, needed_for: str | None) -> str | None:
-    """A column that may be absent, unless the model needs it or names it."""
-    name = getattr(spec.columns, role)
-    if needed_for is not None:
-        return table.require(name, f"{needed_for} (set columns.{role})")
-    if name != type(spec.columns).model_fields[role].default:
-        return table.require(name, f"which columns.{role} names")
-    return table.find(name)
-
-
-def _check_product_ids(spec: Specification, table: Table, markets: Groups, notes: list[str]) -> None:
-    if (name := _optional(spec, table, "product", None)) is not None:
-        products = table.groups(name)
-        pairs = markets.codes * len(products) + products.codes
-        if len(np.unique(pairs)) < len(pairs):
-            both = combine([markets, products])
-            notes.append(
-                f"Some values of '{name}' occur twice in one market, in {table.rows(both.sizes[both.codes] > 1)}. "
-                "Each row counts as a product of its own; check that none is a duplicate."
-            )

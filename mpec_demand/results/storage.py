@@ -149,7 +149,7 @@ def _document(record: Record, archive: str) -> dict[str, Any]:
         "tables": {name: frame.to_dict("list") for name, frame in record.tables.items()},
         "covariance": record.covariance,
         "history": record.history.to_dict("list"),
-        "inputs": {name: {"source": table.source, "decimal": table.decimal} for name, table in record.inputs.items()},
+        "inputs": {name: table.about() for name, table in record.inputs.items()},
         "archive": archive,
     }
 

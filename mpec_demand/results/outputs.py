@@ -1,0 +1,39 @@
+"""The table of outputs by product."""
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..estimation.cautions import price_cautions
+from ..estimation.gmm import Fit
+from ..kernels.markets import Markets
+from ..problem.problem import Problem
+from ..program.criterion import conditions_at, errors_at
+
+
+def identifier_columns(problem: Problem) -> dict[str, pd.Series]:
+    """The market, product and firm columns that the data have, under the user's names."""
+    table, columns = problem.table, problem.spec.columns
+    names = [table.find(name) for name in (columns.market, columns.product, columns.firm)]
+    names += [table.find(columns.cluster)] if problem.spec.gmm.covariance == "clustered" else []
+    return {name: table.identifiers(name) for name in names if name is not None}
+
+
+def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]]:
+    problem, point, price = fit.problem, fit.point, fit.problem.data.price[:, 0]
+    columns: dict[str, pd.Series | Array] = {**identifier_columns(problem)}
+    if problem.price_column is not None:
+        columns["price"] = price
+    columns |= {"share": problem.shares, "delta": point.delta[:, 0]}
+    columns |= {name: values[:, 0] for name, values in errors_at(problem, point).items() if name != "micro"}
+    for name, nu in zip(problem.structure.chosen, conditions_at(problem, point), strict=True):
+        columns[f"foc[{name}]"] = nu[:, 0]
+    columns["own_elasticity"] = np.full(len(problem), np.nan)
+    cautions = []
+    if problem.priced:
+        elasticities, markups, rising = markets.price_effects(point)
+        columns["own_elasticity"] = elasticities
+        if markups is not None:
+            columns |= {"markup": markups, "cost": price - markups}
+        cautions = price_cautions(fit, elasticities, markups, rising)
+    return pd.DataFrame(columns).set_axis(problem.table.index), cautions
