@@ -4,17 +4,21 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import counted, listing
+from ..problem.problem import Problem
+from ..problem.restrictions import Restriction
+from .freedom import narrow_errors, used_up
 from .gmm import Fit
+from .linear_iv import weak_first_stages
+
+LEVERAGE = 20
+"""A cost is almost zero when its markup is so many times as large, and as many times the usual ratio."""
 
 
 def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
     problem, theta = fit.problem, fit.point.theta
     parameters, cautions = problem.parameters, []
-    free, sigma = parameters.free, np.array([name.startswith("sigma[") for name in parameters.names], dtype=bool)
-    nodes = [f"nodes{term}" for term in problem.structure.taste_terms]
-    sigma[problem.structure.taste] &= (
-        np.equal([term.label for term in problem.terms.consumer], nodes) if nodes else True
-    )
+    free, sigma, inferred = parameters.free, problem.standard_deviations, fit.uncertainty
+    at_zero = np.isin(parameters.names, list(inferred.variances))
     if optimised and (zero := sigma & free & (parameters.start == 0)).any():
         cautions.append(
             f"{listing(parameters.named(zero))} started at 0 and was estimated. Unlike in PyBLP, a zero start is free; "
@@ -26,19 +30,31 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
             f"On a bound: {listing(parameters.named(bound))}. The standard errors treat the estimate as interior, so "
             "the usual t-tests and intervals do not hold for it, and are approximate for the other parameters."
         )
-    if tight := [each.text for each in problem.restrictions if not each.equality and each.value(theta) > -1e-7]:
+    if tight := [each.text for each in problem.restrictions if not each.equality and _binds(each, fit)]:
         cautions.append(
             f"Binding: {listing(tight)}. The standard errors treat the estimate as interior, as on a bound."
         )
-    if (negative := sigma & (theta * parameters.scale < -1e-6)).any():
+    if (negative := sigma & ~at_zero & (theta * parameters.scale < -1e-6)).any():
         cautions.append(
             f"Negative: {listing(parameters.named(negative))}. Tastes are symmetric, so the standard deviation is the "
             "absolute value and the standard error applies to that. The sign only mirrors the nodes; lower = 0 bars it."
         )
-    if fit.convergence.converged and (lost := np.isnan(np.diag(fit.covariance))).any():
+    for name, row in inferred.variances.items():
+        error = np.sqrt(row[parameters.names.index(name)])
         cautions.append(
-            f"No standard error for {listing(parameters.named(lost))}: the moments' Jacobian lacks full rank here, as "
-            "it does when a sigma is 0. Fix that parameter, or add instruments that move it."
+            f"{name} is at zero, where the moments do not vary with it, so it has no standard error. Its square has "
+            f"one of {error:.3g}: the data allow values up to about {np.sqrt(1.645 * error):.3g} (95%, one-sided). "
+            "The other standard errors and the bootstrap allow for that."
+        )
+    if inferred.absorbed and (problem.structure.supply or problem.micro):
+        cautions.append(
+            f"Fixed effects or linear terms absorb all of the effect of {listing(inferred.absorbed)} on mean utility, "
+            f"so only the {'micro moments' if problem.micro else 'pricing conditions'} identify it."
+        )
+    if fit.convergence.converged and (lost := np.isnan(np.diag(inferred.covariance)) & ~at_zero).any():
+        cautions.append(
+            f"No standard error for {listing(parameters.named(lost))}: the moments' Jacobian lacks full rank here. "
+            "Fix that parameter, or add instruments that move it."
         )
     if ((theta < 0) | (theta >= 1))[problem.structure.rho].any():
         cautions.append(
@@ -46,6 +62,9 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
         )
     if optimised and not (problem.micro or problem.structure.supply):
         cautions += _weak_instruments(fit)
+    if not problem.spec.gmm.small_sample and (used := used_up(problem)):
+        cautions += narrow_errors(len(problem), max(used.values()), problem.clusters, "gmm.small_sample = true")
+    cautions += _unstated_populations(problem)
     if problem.spec.gmm.estimator == "least-squares":
         cautions.append("Least squares is a benchmark. It is biased, because shares and prices are endogenous.")
     elif (
@@ -61,21 +80,35 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
     return cautions
 
 
+def _binds(restriction: Restriction, fit: Fit) -> bool:
+    theta = fit.point.theta
+    slope = restriction.derivatives(theta)[0] / fit.problem.parameters.scale
+    return bool(restriction.value(theta) > -1e-6 * np.linalg.norm(slope))
+
+
+def _unstated_populations(problem: Problem) -> list[str]:
+    """A survey that says nothing about those who bought nothing has probably not asked them."""
+    return [
+        f"Every moment of survey {number} is about buyers, but its {survey.observations:,.0f} observations are counted "
+        'as drawn from everyone, buyers or not. Set population = "buyers" if only buyers were asked, which makes the '
+        'standard errors smaller, or "everyone" if not.'
+        for number, survey in enumerate(problem.spec.micro, 1)
+        if "population" not in survey.model_fields_set
+        and survey.covariance is None
+        and all(mean.given_products for each in survey.moments for mean in (each, each.over or each))
+    ]
+
+
 def _weak_instruments(fit: Fit) -> list[str]:
     """For demand alone. Supply or micro moments can identify what these instruments cannot."""
     cautions = []
-    if "iia" in fit.tests and fit.tests["iia"].p_value > 0.05:
+    if "iia" in fit.uncertainty.tests and fit.uncertainty.tests["iia"].p_value > 0.05:
         cautions.append(
             "Weak instruments: they cannot tell this demand from a plain logit (IIA test, p = "
-            f"{fit.tests['iia'].p_value:.2g}), "
+            f"{fit.uncertainty.tests['iia'].p_value:.2g}), "
             "so sigma and pi may be biased and their standard errors unreliable. Try differentiation instruments."
         )
-    stages = {
-        name.removeprefix("first_stage "): t.statistic / t.df for name, t in fit.tests.items() if "first_stage" in name
-    }
-    if weak := [f"{name} ({value:.1f})" for name, value in stages.items() if value < 10]:
-        cautions.append(f"Weak instruments: the first-stage F is below 10 for {listing(weak)}.")
-    return cautions
+    return cautions + weak_first_stages(fit.uncertainty.tests)
 
 
 def price_cautions(fit: Fit, elasticities: Array, markups: Array | None, rising: Array) -> list[str]:
@@ -95,4 +128,14 @@ def price_cautions(fit: Fit, elasticities: Array, markups: Array | None, rising:
             f"Bertrand pricing implies a negative cost for {negative.sum():,} of {len(negative):,} products "
             f"({problem.table.rows(negative)})."
         )
+    elif markups is not None and problem.structure.log_costs:
+        # ∂ω/∂θ is proportional to markup over cost, so a cost near zero gives its row all the leverage.
+        leverage = markups / np.maximum(problem.data.price[:, 0] - markups, 1e-300)
+        if (pinned := leverage > max(LEVERAGE, LEVERAGE * np.median(leverage))).any():
+            cautions.append(
+                f"The implied cost is almost zero in {problem.table.rows(pinned)} of {problem.table.source} "
+                f"({counted('market', problem.markets.named(problem.markets.total(pinned) > 0))}). Log costs must be "
+                "positive, so the estimate may have been dragged to where they are. Check those prices, and compare "
+                'with supply.form = "linear".'
+            )
     return cautions

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
+from ..errors import listing
 from ..kernels.markets import Markets, Point
 from ..problem.problem import Problem
 from ..program.criterion import Criterion
 from ..program.expansion import Expansion
 from . import nested_logit
 from .degeneracy import REMEDY, degeneracy
-from .inference import HypothesisTest
 from .progress import Progress
 from .search import is_loose, minimise
 from .stages import Stages
 from .starts import NEARLY_FEASIBLE, solved
-from .uncertainty import uncertainty
+from .uncertainty import Uncertainty, uncertainty
 from .verdict import Convergence, Examination
 
 MOST_UPDATES = 100
@@ -36,9 +36,7 @@ class Fit:
     relative_objective: float
     """The objective in units in which the moments are about standard normal."""
     convergence: Convergence
-    covariance: Array
-    """Of all parameters. Fixed ones have zeros, and those that are not identified have NaN."""
-    tests: dict[str, HypothesisTest]
+    uncertainty: Uncertainty
     steps: list[Array]
     """Where each GMM step ended."""
     notes: list[str]
@@ -132,8 +130,18 @@ def fit_gmm(markets: Markets, progress: Progress, optimise: bool = True, resume:
     found = steps.run()
     criterion, point, convergence, failure = found.expansion.criterion, found.point, found.report(), steps.failure
     ordinary = stages.frozen(criterion, point) if found.feasible else criterion
-    covariance, tests = uncertainty(found, ordinary, steps.efficient)
-    if optimise and problem.choices and found.feasible and (why := degeneracy(criterion.problem, point, covariance)):
+    inferred = uncertainty(found, ordinary, steps.efficient)
+    if optimise and inferred.absorbed and not (problem.structure.supply or problem.micro):
+        failure = (
+            f"{listing(inferred.absorbed)} cannot be identified: fixed effects or linear terms absorb all of the "
+            "effect on mean utility. Use coarser effects, add micro moments, or fix or remove it"
+        )
+    if (
+        optimise
+        and problem.choices
+        and found.feasible
+        and (why := degeneracy(criterion.problem, point, inferred.covariance))
+    ):
         failure = f"the solution is degenerate: {why}. {REMEDY}"
     if failure or not convergence.converged:
         reasons = [progress.limit if optimise else None, failure or convergence.reason]
@@ -147,8 +155,7 @@ def fit_gmm(markets: Markets, progress: Progress, optimise: bool = True, resume:
         objective,
         objective / criterion.unit,
         convergence,
-        covariance,
-        tests,
+        inferred,
         steps.ends,
         stages.notes,
     )

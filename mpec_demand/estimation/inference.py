@@ -39,10 +39,10 @@ def first_root(problem: Problem) -> Array:
 def efficient_root(covariance: Array) -> tuple[Array, bool]:
     """A square root of S⁻¹, and whether S was singular, so that its smallest eigenvalues had to be raised."""
     size = np.diag(covariance)
-    norms = np.sqrt(np.maximum(size, 1e-30 * size.max() or 1.0))
+    norms = np.sqrt(np.maximum(size, 1e-30 * size.max(initial=0) or 1.0))
     values, vectors = np.linalg.eigh(covariance / np.outer(norms, norms))
-    floor = 1e-12 * max(1.0, values[-1])
-    return vectors.T / np.sqrt(np.maximum(values, floor))[:, None] / norms, bool(values[0] < floor)
+    floor = 1e-12 * values.max(initial=1.0)
+    return vectors.T / np.sqrt(np.maximum(values, floor))[:, None] / norms, bool((values < floor).any())
 
 
 def moment_covariance(problem: Problem, errors: Mapping[str, Array], micro: Array) -> Array:

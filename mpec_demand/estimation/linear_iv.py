@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg, sparse
 
 from ..arrays import Array
 from ..data.table import Groups
-from .inference import HypothesisTest, efficient_root, hansen_statistic, parameter_covariance
+from ..errors import listing
+from .freedom import inflation
+from .inference import HypothesisTest, efficient_root, hansen_statistic
 
 
 @dataclass(frozen=True)
@@ -25,31 +28,65 @@ class LinearFit:
         return HypothesisTest(null, float(statistic), len(block))
 
 
-def two_stage(y: Array, x: Array, z: Array, covariance: str, clusters: Groups | None) -> LinearFit:
-    """2SLS, where `z` is orthonormal: z'z = N I. Standard errors have no small-sample correction."""
+def two_stage(y: Array, x: Array, z: Array, covariance: str, clusters: Groups | None, factor: float = 1.0) -> LinearFit:
+    """2SLS, where `z` is orthonormal: z'z = N I. The moments' covariance is multiplied by `factor`."""
     rows = len(y)
-    jacobian, scale = z.T @ x / rows, np.sqrt(np.einsum("nk,nk->k", x, x) / rows)
-    estimates = np.linalg.lstsq(jacobian / scale, z.T @ y / rows)[0] / scale
+    # In an orthonormal basis for the regressors' fit, their units and their collinearity do not matter.
+    jacobian, triangle = np.linalg.qr(z.T @ x / rows)
+    back = linalg.solve_triangular(triangle, np.eye(len(triangle))) if len(triangle) else triangle
+    estimates = back @ (jacobian.T @ (z.T @ y)) / rows
     residuals = y - x @ estimates
+    mean = z.T @ residuals / rows
+    spread = factor * _spread(z, residuals, mean, covariance, clusters)
+    statistic, surplus = hansen_statistic(jacobian, spread, mean, rows)
+    test = HypothesisTest("all the instruments are valid", statistic, surplus) if surplus else None
+    influence = back @ jacobian.T
+    return LinearFit(estimates, influence @ spread @ influence.T / rows, residuals, test)
+
+
+def _spread(z: Array, residuals: Array, mean: Array | float, covariance: str, clusters: Groups | None) -> Array:
+    """The covariance of the moments z × residuals."""
+    if covariance == "unadjusted":
+        return residuals.var() * np.eye(z.shape[1])
     moments = z * residuals[:, None]
-    mean = moments.mean(axis=0)
     moments -= mean
     if clusters is not None:
-        moments = np.column_stack([clusters.total(column) for column in moments.T])
-    spread = residuals.var() * np.eye(len(mean)) if covariance == "unadjusted" else moments.T @ moments / rows
-    variance = parameter_covariance(jacobian / scale, np.eye(len(mean)), spread, rows) / np.outer(scale, scale)
-    statistic, surplus = hansen_statistic(jacobian / scale, spread, mean, rows)
-    test = HypothesisTest("all the instruments are valid", statistic, surplus) if surplus else None
-    return LinearFit(estimates, variance, residuals, test)
+        rows = np.arange(len(z))
+        moments = sparse.csr_array((np.ones(len(z)), (clusters.codes, rows))) @ moments
+    return moments.T @ moments / len(z)
 
 
-def first_stage(values: Array, included: Array, z: Array, null: str) -> HypothesisTest:
-    """That the excluded instruments do not move `values`. The statistic over its degrees of freedom is the usual F.
+def complement(z: Array, columns: Array) -> Array:
+    """An orthonormal basis for what is left of the instruments, once the fit of some columns is taken out."""
+    return z @ np.linalg.qr(z.T @ columns, mode="complete")[0][:, columns.shape[1] :]
 
-    `z` is orthonormal and spans the `included` columns.
+
+def first_stages(
+    values: dict[str, Array], included: Array, z: Array, covariance: str, clusters: Groups | None, absorbed: int
+) -> dict[str, HypothesisTest]:
+    """For each column, Wald's test that the excluded instruments do not move it. F is the statistic over its df.
+
+    `z` is orthonormal and spans the `included` columns. All are net of effects that take `absorbed` degrees of freedom.
     """
-    rows, excluded = len(values), z.shape[1] - included.shape[1]
-    explained = z.T @ values / np.sqrt(rows)
-    own = np.linalg.qr(z.T @ included)[0].T @ explained
-    left = max(values @ values - explained @ explained, 1e-16 * (values @ values), 1e-300)
-    return HypothesisTest(null, float((explained @ explained - own @ own) / left * (rows - z.shape[1])), excluded)
+    rows, excluded, tests = len(z), complement(z, included), {}
+    if rows <= z.shape[1] + absorbed or (clusters is not None and len(clusters) <= excluded.shape[1]):
+        return {}
+    factor = inflation(rows, z.shape[1] + absorbed, clusters)
+    for name, column in values.items():
+        column = column / (np.linalg.norm(column) or 1.0)
+        spread = factor * _spread(excluded, column - z @ (z.T @ column / rows), 0.0, covariance, clusters)
+        root = efficient_root(spread + 1e-16 / rows * np.eye(len(spread)))[0]
+        statistic = float(((root @ (excluded.T @ column)) ** 2).sum() / rows)
+        null = f"the excluded instruments say nothing about {name}"
+        tests[f"first_stage {name}"] = HypothesisTest(null, statistic, excluded.shape[1])
+    return tests
+
+
+def weak_first_stages(tests: dict[str, HypothesisTest]) -> list[str]:
+    """A warning, if some first stage fails Staiger and Stock's rule of thumb."""
+    weak = [
+        f"{name.removeprefix('first_stage ')} ({test.statistic / test.df:.1f})"
+        for name, test in tests.items()
+        if name.startswith("first_stage ") and test.statistic < 10 * test.df
+    ]
+    return [f"Weak instruments: the first-stage F is below 10 for {listing(weak)}."] * bool(weak)

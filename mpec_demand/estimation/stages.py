@@ -12,6 +12,7 @@ from ..instruments.optimal import sandor_prices, with_optimal_instruments
 from ..kernels.markets import Markets, Point
 from ..problem.identification import check_moments
 from ..problem.instruments import independent
+from ..problem.problem import Problem
 from ..problem.rank import orthonormal
 from ..program.criterion import Criterion, errors_at
 from ..program.estimators import ContinuouslyUpdated, LeastSquares, MovingInstruments, just_identified
@@ -26,6 +27,22 @@ SINGULAR = (
     "The moments' covariance is singular, so the weights are ill-determined. Look for dummies that pick out a single "
     "row or cluster, or use fewer instruments."
 )
+TIDY, WORKABLE = 1e2, 1e3
+"""Within these factors of 1, a mean price leaves the first weights of 2SLS unremarked, and in use."""
+
+
+def _first_weights(problem: Problem) -> tuple[bool, list[str]]:
+    """Whether to standardise ξ and ω, and what to say. 2SLS weighs them equally, though a linear ω is in money."""
+    gmm, structure, price = problem.spec.gmm, problem.structure, problem.price_scale
+    gap = max(price, 1 / price)
+    if gmm.first_weights != "auto" or not structure.supply or structure.log_costs or structure.chosen or gap <= TIDY:
+        return gmm.first_weights == "standardised", []
+    if (gmm.initial_update or problem.micro) and not gmm.optimal_instruments:
+        return True, []  # The weights are replaced before they are used.
+    fact = f"Prices average {price:.3g}, and in such units 2SLS lets one side's moments swamp the other's at first"
+    if gap > WORKABLE:
+        return True, [f'{fact}. Each error was divided by its size instead; gmm.first_weights = "2sls" undoes that.']
+    return False, [f'{fact}. Set gmm.first_weights = "standardised", or rescale prices.']
 
 
 class Stages:
@@ -34,7 +51,7 @@ class Stages:
         self.spec, self.listed = markets.problem.spec, markets.problem.moments
         self.clusters = markets.problem.clusters
         self.held = None if optimise else ~np.isnan(markets.problem.parameters.start)
-        self.notes: list[str] = []
+        self.standardised, self.notes = _first_weights(markets.problem)
 
     def first(self) -> tuple[Criterion, Point]:
         markets, spec = self.markets, self.spec
@@ -127,11 +144,11 @@ class Stages:
         return point
 
     def _unweighted(self, point: Point, held: Array | None) -> Criterion:
-        """Two-stage least squares. With conditions, whose units differ, each error is first divided by its size."""
+        """Two-stage least squares. Where the errors' units differ, each is first divided by its size."""
         problem = self.markets.problem
         errors, root = errors_at(problem, interior(problem, point)), first_root(problem)
         sizes = [float((errors[each.residual] ** 2).mean()) for each in problem.moments]
-        if not self.spec.characteristics:
+        if not (self.spec.characteristics or self.standardised):
             unit = float(np.mean(sizes))
             return Criterion(problem, root, unit if 1e-12 < unit < np.inf else 1.0, held)
         for each, size in zip(problem.moments, sizes, strict=True):

@@ -4,8 +4,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..problem.problem import Problem
+from ..problem.rank import dependencies
+from .freedom import absorbed_count, inflation
 from .inference import HypothesisTest
-from .linear_iv import first_stage, two_stage
+from .linear_iv import complement, first_stages, two_stage
 
 IIA = "demand is a plain logit, as far as the instruments can tell"
 
@@ -24,16 +26,15 @@ def strength_tests(problem: Problem, slopes: dict[str, Array]) -> dict[str, Hypo
     )
     if not exogenous[varies].sum() < z.shape[1] < len(problem):
         return {}
-    tests = {}
-    if problem.parameters.free[structure.taste].any() and (test := _iia(problem, columns[:, varies], z)) is not None:
+    tests, absorbed = {}, absorbed_count(absorb, problem.clusters)
+    if problem.parameters.free[structure.taste].any() and (test := _iia(problem, columns[:, varies], z, absorbed)):
         tests["iia"] = test
-    for name, values in zip(slopes, absorb(np.column_stack(list(slopes.values()))).T, strict=True):
-        null = f"the excluded instruments say nothing about {name}"
-        tests[f"first_stage {name}"] = first_stage(values, columns[:, exogenous & varies], z, null)
-    return tests
+    within = dict(zip(slopes, absorb(np.column_stack(list(slopes.values()))).T, strict=True))
+    covariance, included = problem.spec.gmm.covariance, columns[:, exogenous & varies]
+    return tests | first_stages(within, included, z, covariance, problem.clusters, absorbed)
 
 
-def _iia(problem: Problem, x: Array, z: Array) -> HypothesisTest | None:
+def _iia(problem: Problem, x: Array, z: Array, absorbed: int) -> HypothesisTest | None:
     """Regress log S_j / S_0 on X₁ and the instruments, and test that the instruments' coefficients are zero.
 
     Endogenous terms are instrumented, by `linear_instruments` if given. Otherwise the test is that of the logit's
@@ -45,9 +46,9 @@ def _iia(problem: Problem, x: Array, z: Array) -> HypothesisTest | None:
     y = problem.data.log_share - np.log1p(-markets.total(problem.shares))[markets.codes, None]
     y = problem.absorbers["xi"](y)[:, 0]
     # The tested columns are the instruments that are left once those that stand for X₁ are taken out.
-    stand_ins = z.T @ (x if problem.linear_instruments is None else problem.linear_instruments)
-    if stand_ins.shape[1] >= z.shape[1]:
+    stand_ins = x if problem.linear_instruments is None else problem.linear_instruments
+    if stand_ins.shape[1] >= z.shape[1] or dependencies(z.T @ x, exact=True):
         return None
-    tested = z @ np.linalg.qr(stand_ins, mode="complete")[0][:, stand_ins.shape[1] :]
-    fit = two_stage(y, np.hstack([x, tested]), z, covariance, clusters)
+    tested = complement(z, stand_ins)
+    fit = two_stage(y, np.hstack([x, tested]), z, covariance, clusters, inflation(len(y), absorbed, None))
     return fit.wald(x.shape[1] + np.arange(tested.shape[1]), IIA)

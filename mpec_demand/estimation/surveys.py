@@ -39,5 +39,8 @@ def micro_covariance(markets: Markets, point: Point) -> Array:
             for p, q, k in zip(a, b, position.ravel(), strict=True)
         ]
         spread = np.reshape(second, (len(own), -1)) / (taken @ agents.weights) - parts[own] @ parts[own].T
-        blocks.append(slopes[rows, own] @ spread @ slopes[rows, own].T / survey.observations)
+        # So many buyers are as good as a larger sample of everyone, whose other members add nothing.
+        buying = micro.markets[index][problem.markets.codes] @ problem.shares / (taken @ agents.weights)
+        people = survey.observations / (buying if survey.population == "buyers" else 1.0)
+        blocks.append(slopes[rows, own] @ spread @ slopes[rows, own].T / people)
     return linalg.block_diag(*blocks)

@@ -1,55 +1,138 @@
 """Standard errors and specification tests at an estimate."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy import linalg
 
 from ..arrays import Array
-from ..problem.identification import additive_loading
+from ..kernels.markets import Markets, Point
+from ..problem.identification import additive_loading, explained_by_mean_utility
 from ..problem.problem import Problem
 from ..problem.restrictions import linearised
 from ..program.criterion import Criterion, errors_at, mean_moments
 from ..program.expansion import Expansion
+from .freedom import corrected
 from .inference import HypothesisTest, hansen_statistic, moment_covariance, parameter_covariance
+from .search import EXACT
+from .starts import solved
 from .strength import strength_tests
 from .surveys import micro_covariance
 from .verdict import Examination
 
+NEAR_ZERO = 0.05
+"""A σ that spreads utility by less than this, with a standard error past `USELESS`, is at zero."""
+USELESS = 10.0
+SECANT = 0.2
+"""The spread of utility over which the moments' slope in a variance σ² is measured."""
 
-def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> tuple[Array, dict[str, HypothesisTest]]:
-    """The covariance of all parameters, and the tests by name.
 
-    `criterion` is ordinary GMM with nothing profiled, and `efficient` says that its weights estimate S⁻¹.
-    """
+@dataclass(frozen=True)
+class Uncertainty:
+    covariance: Array
+    """Of all parameters. Fixed ones have zeros, and those that have no standard error have NaN."""
+    tests: dict[str, HypothesisTest] = field(default_factory=dict)
+    variances: dict[str, Array] = field(default_factory=dict)
+    """For each σ at zero, the covariance of its square with every parameter, or with the square of another such σ."""
+    absorbed: list[str] = field(default_factory=list)
+    """The nonlinear parameters whose whole effect on ξ is taken up by fixed effects and linear terms."""
+
+
+def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Uncertainty:
+    """`criterion` is ordinary GMM with nothing profiled, and `efficient` says that its weights estimate S⁻¹."""
     expansion, point, problem = found.expansion, found.point, criterion.problem
-    rows, covariance = len(problem), np.zeros((len(point.theta),) * 2)
+    parameters, gmm, covariance = problem.parameters, problem.spec.gmm, np.zeros((len(point.theta),) * 2)
     if not found.feasible:
-        covariance[np.ix_(problem.parameters.free, problem.parameters.free)] = np.nan
-        return covariance, {}
+        covariance[np.ix_(parameters.free, parameters.free)] = np.nan
+        return Uncertainty(covariance)
     if criterion is not expansion.criterion:
         expansion = Expansion(expansion.markets, criterion, point, keep=False)
     assert not len(criterion.profiled)
-    free = np.concatenate([criterion.searched, criterion.projected])
-    errors, scale = errors_at(problem, point), problem.parameters.scale[free]
+    searched, free = criterion.searched, np.concatenate([criterion.searched, criterion.projected])
+    errors, slopes = errors_at(problem, point), _instrumented(expansion)
+    mean = mean_moments(problem, errors)[:, 0]
     spread = moment_covariance(problem, errors, micro_covariance(expansion.markets, point))
-    jacobian = np.hstack([expansion.mean_jacobian, additive_loading(problem, criterion.projected)]) / scale
+    if gmm.small_sample:
+        spread, efficient = corrected(problem, spread), False
     root = criterion.root
     if problem.linear_instruments is not None:
         # The estimate sets as many combinations of the moments to zero as there are parameters.
         root, efficient = np.vstack([criterion.regression, expansion.jacobian.T @ criterion.transform]), False
         root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
-    # Equality constraints leave fewer directions in which the estimate can vary.
-    normals = linearised([each for each in problem.restrictions if each.equality], point.theta, free, scale)[1]
-    basis = linalg.null_space(normals) if len(normals) else None
-    jacobian = jacobian if basis is None else jacobian @ basis
-    sandwich = None if efficient and problem.spec.gmm.covariance == "unadjusted" else spread
-    scaled = parameter_covariance(jacobian, root, sandwich, rows)
-    covariance[np.ix_(free, free)] = (scaled if basis is None else basis @ scaled @ basis.T) / np.outer(scale, scale)
+    jacobian = np.hstack([expansion.mean_jacobian, additive_loading(problem, criterion.projected)])
+    basis, sandwich = (
+        _directions(criterion, point, jacobian),
+        None if efficient and gmm.covariance == "unadjusted" else spread,
+    )
 
-    objective = criterion.objective(point) if efficient else None
-    tests = _overidentification(problem, jacobian, spread, mean_moments(problem, errors)[:, 0], objective)
-    if problem.spec.gmm.estimator != "least-squares":
-        tests |= strength_tests(problem, _instrumented(expansion))
-    return covariance, tests
+    def fill() -> None:
+        inner = parameter_covariance(jacobian @ basis, root, sandwich, len(problem))
+        lost = (np.abs(basis[:, np.isnan(np.diag(inner))] * parameters.scale[free, None]) > 1e-9).any(axis=1)
+        covariance[np.ix_(free, free)] = np.where(lost | lost[:, None], np.nan, basis @ np.nan_to_num(inner) @ basis.T)
+
+    fill()
+    # Tastes are symmetric, so at σ = 0 the moments are flat in σ. They are not in σ², which then takes its place.
+    zero = at_zero(problem, point.theta, covariance)
+    for column in np.flatnonzero(zero[searched]):
+        at = searched[column]
+        jacobian[:, column, None], slopes[parameters.names[at]] = _in_variance(expansion.markets, problem, point, at)
+    if zero.any():
+        fill()
+    variances = {parameters.names[at]: covariance[at].copy() for at in np.flatnonzero(zero & (np.diag(covariance) > 0))}
+    covariance[zero], covariance[:, zero] = np.nan, np.nan
+
+    tests = _overidentification(
+        problem, jacobian @ basis, spread, mean, criterion.objective(point) if efficient else None
+    )
+    absorbed = _absorbed(problem, slopes)
+    if gmm.estimator != "least-squares":
+        tests |= strength_tests(problem, {name: slope for name, slope in slopes.items() if name not in absorbed})
+    return Uncertainty(covariance, tests, variances, absorbed)
+
+
+def at_zero(problem: Problem, theta: Array, covariance: Array) -> Array:
+    """Which σ are so near zero that their standard errors say nothing."""
+    sizes, errors = (values * problem.parameters.scale for values in (np.abs(theta), np.sqrt(np.diag(covariance))))
+    return problem.standard_deviations & (sizes < NEAR_ZERO) & ~(errors < USELESS)
+
+
+def _directions(criterion: Criterion, point: Point, jacobian: Array) -> Array:
+    """The ways in which the free parameters can vary, as columns that are well scaled.
+
+    Equality constraints remove some. Those of the projected parameters are made orthogonal in their effect on the
+    moments, so that terms as alike as a year and its square lose no digits.
+    """
+    problem, searched = criterion.problem, criterion.searched
+    scale = problem.parameters.scale[searched]
+    normals = linearised([each for each in problem.restrictions if each.equality], point.theta, searched, scale)[1]
+    own = linalg.null_space(normals) if len(normals) else np.eye(len(searched))
+    triangle = np.linalg.qr(criterion.root @ jacobian[:, len(searched) :], mode="r")
+    size = np.linalg.norm(
+        criterion.root @ jacobian / problem.parameters.scale[[*searched, *criterion.projected]], axis=0
+    )
+    return linalg.block_diag(own / scale[:, None], np.linalg.inv(triangle) * np.median(size if len(size) else 1))
+
+
+def _in_variance(markets: Markets, problem: Problem, point: Point, position: int) -> tuple[Array, Array]:
+    """The slopes of the mean moments and of ξ in the square of one σ. Both signs are used, so odd terms cancel."""
+    step = SECANT / problem.parameters.scale[position]
+    moments, xi = np.zeros((problem.moment_count, 1)), np.zeros(len(problem))
+    for sigma, weight in ((step, 0.5), (0.0, -1.0), (-step, 0.5)):
+        theta = np.where(np.arange(len(point.theta)) == position, sigma, point.theta)
+        moved = solved(markets, theta, point.delta, EXACT)
+        moments += weight * mean_moments(problem, errors_at(problem, moved)) / step**2
+        xi += weight * moved.delta[:, 0] / step**2
+    return np.nan_to_num(moments, posinf=0, neginf=0), np.nan_to_num(xi, posinf=0, neginf=0)
+
+
+def _absorbed(problem: Problem, slopes: dict[str, Array]) -> list[str]:
+    """Only effects as fine as markets, or dummies for them, can take up a random coefficient."""
+    names = [name for name in slopes if name in problem.parameters.names[problem.structure.beta.stop :]]
+    effects = sum(map(len, problem.absorbers["xi"].effects)) + len(problem.terms.linear)
+    if not names or problem.structure.chosen or effects < len(problem.markets):
+        return []
+    explained = explained_by_mean_utility(problem, np.column_stack([slopes[name] for name in names]))
+    return [name for name, lost in zip(names, explained, strict=True) if lost]
 
 
 def _overidentification(

@@ -6,7 +6,7 @@ import pandas as pd
 from ..arrays import Array
 from ..problem.design import Term, matrix
 from ..problem.problem import Problem
-from ..problem.rank import dependencies
+from ..problem.rank import dependencies, projection, unexplained
 from .conditions import exogenous_terms, firm_sums
 
 
@@ -19,11 +19,11 @@ def exogeneity(problem: Problem, errors: dict[str, Array]) -> pd.DataFrame:
         terms = exogenous_terms(problem, own)
         columns = matrix(terms, problem.table)
         every = np.hstack([columns, *firm_sums(problem, columns, None)])
-        every = np.delete(every, [k for k in dependencies(every.T @ every) if k >= len(terms)], axis=1)
+        every = np.delete(every, [k for k in dependencies(every) if k >= len(terms)], axis=1)
         tables[f"{name} on own terms"] = _regression(errors[name], columns, terms)
         tables[f"{name} on BLP instruments"] = _regression(errors[name], every, terms)
         if name == "xi":
-            fitted = every @ np.linalg.lstsq(every, problem.data.price[:, 0])[0]
+            fitted = (problem.data.price - unexplained(problem.data.price, every))[:, 0]
             regressors = np.column_stack([columns[:, 0], errors[name]])
             tables["predicted price on xi"] = _regression(
                 fitted, regressors, [terms[0], Term("xi", terms[0].expression)]
@@ -32,10 +32,10 @@ def exogeneity(problem: Problem, errors: dict[str, Array]) -> pd.DataFrame:
 
 
 def _regression(outcome: Array, columns: Array, shown: list[Term]) -> pd.DataFrame:
-    projection = np.linalg.pinv(columns)
-    estimates = projection @ outcome
+    weights = projection(columns)
+    estimates = weights @ outcome
     residual = outcome - columns @ estimates
-    table = {"estimate": estimates, "se": np.linalg.norm(projection * residual, axis=1)}
+    table = {"estimate": estimates, "se": np.linalg.norm(weights * residual, axis=1)}
     return (
         pd.DataFrame(table)
         .head(len(shown))

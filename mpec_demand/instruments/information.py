@@ -94,4 +94,4 @@ def price_basis(problem: Problem) -> Array:
     basis = np.column_stack(
         [np.prod([np.ones(len(problem)), *(columns[k] for k in each)], axis=0) for each in products]
     )
-    return np.delete(basis, list(dependencies(basis.T @ basis, 1e-10)), axis=1)
+    return np.delete(basis, list(dependencies(basis, 1e-5)), axis=1)

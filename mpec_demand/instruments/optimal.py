@@ -13,7 +13,7 @@ from ..model.expression import ONE, columns_in
 from ..problem.design import XI, Term, formula_terms, matrix
 from ..problem.instruments import appended, independent, listed_terms
 from ..problem.problem import MomentSet, Problem
-from ..problem.rank import orthonormal, vanished
+from ..problem.rank import orthonormal, unexplained, vanished
 from ..program.criterion import errors_at
 
 
@@ -91,8 +91,7 @@ def sandor_prices(problem: Problem) -> Array:
     costs = matrix(terms, table)
     proxies = matrix(listed_terms(settings.proxies, table, problem.endogenous, "sandor.proxies"), table)
     if settings.form == "linear":
-        columns = np.hstack([costs, proxies])
-        return columns @ np.linalg.lstsq(columns, price)[0]
+        return price - unexplained(price, np.hstack([costs, proxies]))
     from scipy import optimize  # Slow to import, and seldom needed.
 
     if (price <= 0).any():
@@ -100,9 +99,10 @@ def sandor_prices(problem: Problem) -> Array:
     basis = np.linalg.qr(costs)[0]
 
     def fitted(gamma: Array) -> Array:
-        columns = np.column_stack([np.exp(np.minimum(basis @ gamma, 300)), proxies])
-        return columns @ np.linalg.lstsq(columns, price)[0]
+        return price - unexplained(price, np.column_stack([np.exp(np.minimum(basis @ gamma, 300)), proxies]))
 
     return fitted(
-        optimize.least_squares(lambda gamma: fitted(gamma) - price, basis.T @ np.log(price), xtol=1e-12, ftol=1e-14).x
+        optimize.least_squares(
+            lambda gamma: (fitted(gamma) - price) / problem.price_scale, basis.T @ np.log(price), xtol=1e-12, ftol=1e-14
+        ).x
     )

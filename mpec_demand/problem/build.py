@@ -7,11 +7,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.table import Groups, Table
-from ..model.schema import Specification
+from ..model.schema import Mean, Specification, Survey
 from .absorb import build_absorber, grouped_by
 from .agents import Agents, build_agents, check_weights, read_income
 from .builders import Materials
 from .design import XI, matrix
+from .exogeneity import doubts
 from .form import build_form, check_prices, product_data, rho_columns
 from .identification import check_regressors
 from .instruments import endogenous_columns, linear_instruments, listed_moments, predicted_price
@@ -90,8 +91,8 @@ def build_problem(
         )
         moments = listed_moments(materials, terms, structure, absorbers, free, notes, {} if built is None else built)
         for_beta = linear_instruments(spec, table, terms, endogenous, absorbers["xi"])
-        micro = read_micro(spec.micro, table, markets, consumers)
-    return Problem(
+        micro = read_micro(tuple(map(_among_population, spec.micro)), table, markets, consumers)
+    problem = Problem(
         spec=spec,
         table=table,
         shares=shares,
@@ -121,6 +122,21 @@ def build_problem(
         linear_instruments=for_beta,
         notes=notes,
     )
+    if for_estimation:
+        notes += doubts(problem)
+    return problem
+
+
+def _among_population(survey: Survey) -> Survey:
+    """In a survey of buyers, every mean is given that something was bought."""
+
+    def given_purchase(mean: Mean | None) -> Mean | None:
+        return mean and mean.model_copy(update={"given_products": mean.given_products or "1"})
+
+    moments = tuple(
+        given_purchase(each.model_copy(update={"over": given_purchase(each.over)})) for each in survey.moments
+    )
+    return survey.model_copy(update={"moments": moments}) if survey.population == "buyers" else survey
 
 
 def with_agents(problem: Problem, agents: Agents) -> Problem:

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, counted, listing
-from .absorb import Absorber
+from .absorb import Absorber, combine
 from .design import XI, Term
+from .exogeneity import unused_hint
 from .problem import Problem
-from .rank import dependencies, refuse_collinear, vanished
+from .rank import dependencies, refuse_collinear, unexplained, vanished
 
 
 def check_regressors(columns: Array, terms: Sequence[Term], chosen: Array, absorb: Absorber, side: str) -> None:
@@ -30,6 +31,7 @@ def check_regressors(columns: Array, terms: Sequence[Term], chosen: Array, absor
 def check_identification(problem: Problem) -> None:
     """The checks that need no instruments."""
     _check_tastes(problem)
+    _check_nests(problem)
     if problem.spec.characteristics is not None and not problem.spec.characteristics.moments:
         _check_conditions(problem)
 
@@ -78,7 +80,7 @@ def _check_counts(problem: Problem) -> None:
         raise InputError(
             f"The model has {moments} moment{'s' * (moments != 1)} but {free} free parameters: it is not identified. "
             f"Add at least {free - moments} more under instruments (one for each endogenous term, sigma and pi), "
-            "or fix or remove parameters."
+            f"or fix or remove parameters.{unused_hint(problem.spec, problem.table)}"
         )
     gmm, clusters = problem.spec.gmm, problem.clusters
     if clusters is not None and len(clusters) <= (moments if gmm.steps != 1 or gmm.initial_update else 1):
@@ -92,18 +94,16 @@ def _check_tastes(problem: Problem) -> None:
     """Parameters on one term need consumer values that differ from each other, and from the term's mean taste."""
     structure, parameters = problem.structure, problem.parameters
     positions = np.arange(len(parameters.names))[structure.taste]
-    weights = np.abs(problem.agents.weights)[:, None]
-    values = np.column_stack([np.ones(len(weights)), problem.draws])
-    gram = values.T @ (weights * values)
+    root = np.sqrt(np.abs(problem.agents.weights))[:, None]
     for index, term in enumerate(problem.terms.random):
         own = np.flatnonzero((structure.taste_terms == index) & parameters.free[positions])
         names = parameters.named(positions[own])
         if names and not problem.data.random[:, index].any():
             raise InputError(f"'{term.label}' is zero in every row, so {listing(names)} is not identified. Remove it.")
-        columns = [0, *(own + 1)]
-        found = dependencies(gram[np.ix_(columns, columns)])
+        values = np.hstack([root, root * problem.draws[:, own]])
+        found = dependencies(values)
         if found and (index in structure.lognormal or not _has_mean_taste(problem, index)):
-            found = {k + 1: [j + 1 for j in js] for k, js in dependencies(gram[np.ix_(own + 1, own + 1)]).items()}
+            found = {k + 1: [j + 1 for j in js] for k, js in dependencies(values[:, 1:]).items()}
         if not found:
             continue
         column, others = next(iter(found.items()))
@@ -121,11 +121,28 @@ def _check_tastes(problem: Problem) -> None:
 
 
 def _has_mean_taste(problem: Problem, index: int) -> bool:
-    """Whether free linear terms or fixed effects already span a random term."""
-    free = problem.parameters.free[problem.structure.beta]
-    raw = np.column_stack([problem.data.linear[:, free], problem.data.random[:, index]])
-    within = problem.absorbers["xi"](raw)
-    return bool(vanished(raw, within)[-1]) or int(free.sum()) in dependencies(within.T @ within)
+    return bool(explained_by_mean_utility(problem, problem.data.random[:, index, None])[0])
+
+
+def explained_by_mean_utility(problem: Problem, columns: Array) -> Array:
+    """Which columns the fixed effects and the linear terms with free coefficients span."""
+    absorb, free = problem.absorbers["xi"], problem.parameters.free[problem.structure.beta]
+    return vanished(columns, unexplained(absorb(columns), absorb(problem.data.linear[:, free])))
+
+
+def _check_nests(problem: Problem) -> None:
+    """log S_j / S_0 = log S_j|nest + log S_nest / S_0. If effects take up the last term, ρ = 1 fits perfectly."""
+    parameters, markets, rho = problem.parameters, problem.markets, problem.structure.rho
+    if problem.nests is None or not parameters.free[rho].all():
+        return
+    nests, outside = combine([markets, problem.nests]), 1 - markets.total(problem.shares)
+    between = np.log(nests.total(problem.shares)[nests.codes] / outside[markets.codes])
+    if explained_by_mean_utility(problem, between[:, None])[0]:
+        raise InputError(
+            f"Not identified: {listing(parameters.names[rho])}. It is measured by how whole nests gain on the outside "
+            "good, and the fixed effects (in demand.absorb, or as dummies) explain each nest's share in each market "
+            "exactly. Use coarser effects or more nests, or fix rho."
+        )
 
 
 def _check_relevance(problem: Problem, estimated: Array) -> None:
@@ -133,11 +150,12 @@ def _check_relevance(problem: Problem, estimated: Array) -> None:
     parameters = problem.parameters
     alone = np.flatnonzero(parameters.additive & estimated)
     loading = additive_loading(problem, alone)
-    if found := dependencies(loading.T @ loading):
+    if found := dependencies(loading, exact=True):
         involved = sorted({index for column, others in found.items() for index in (column, *others)})
         raise InputError(
             f"Not identified: {listing(parameters.named(alone[involved]))}. Their equation has too few instruments "
             "that move them. Each endogenous term needs an excluded instrument in its own equation."
+            + unused_hint(problem.spec, problem.table)
         )
 
 

@@ -1,5 +1,6 @@
 """The instruments of one equation: its own exogenous terms, and the excluded ones that the model lists."""
 
+import itertools
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..arrays import Array
 from ..data.table import Table
 from ..errors import InputError, counted, listing, suggestion
 from ..model.expression import Column, columns_in
-from ..model.schema import Specification
+from ..model.schema import Builder, Specification
 from .absorb import Absorber
 from .builders import Materials, built_columns
 from .design import XI, Term, formula_terms, matrix, single_term
@@ -70,10 +71,19 @@ def listed_moments(
             )
         instruments = instrument_matrix(own, excluded, table, absorbers[residual], side)
         if asked and (builders := getattr(spec, side).build):
-            built[side] = pd.DataFrame(dict(pair for each in builders for pair in built_columns(each, given)))
+            built[side] = _built_table(builders, given)
             instruments = _with_built(instruments, built[side], absorbers[residual], side, notes)
         sets = appended(sets, residual, instruments, added=chosen is not None and asked)
     return sets
+
+
+def _built_table(builders: Sequence[Builder], given: Materials) -> pd.DataFrame:
+    """Families that differ only in their options share labels, so a repeated one is numbered."""
+    columns: dict[str, Array] = {}
+    for label, values in (pair for each in builders for pair in built_columns(each, given)):
+        names = itertools.chain([label], (f"{label} ({count})" for count in itertools.count(2)))
+        columns[next(name for name in names if np.array_equal(columns.get(name, values), values))] = values
+    return pd.DataFrame(columns)
 
 
 def _with_built(instruments: Array, built: pd.DataFrame, absorb: Absorber, side: str, notes: list[str]) -> Array:
@@ -117,9 +127,9 @@ def appended(sets: list[MomentSet], residual: str, instruments: Array, added: bo
     return [*sets, MomentSet(residual, instruments, first + np.arange(instruments.shape[1]), added)]
 
 
-def independent(columns: Array, labels: Sequence[str], what: str, notes: list[str], tolerance: float = 1e-10) -> Array:
+def independent(columns: Array, labels: Sequence[str], what: str, notes: list[str]) -> Array:
     """The positions of built instruments to keep. Those that are empty or collinear are dropped, and reported."""
-    found = dependencies(columns.T @ columns, tolerance)
+    found = dependencies(columns, 1e-5)
     for why, empty in (("are zero in every row", True), ("are collinear with the others", False)):
         if names := [labels[column] for column, others in found.items() if bool(others) != empty]:
             notes.append(f"Dropped {what} that {why}: {listing(names, 12)}.")

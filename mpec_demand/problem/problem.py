@@ -264,5 +264,13 @@ class Problem:
         return found & np.array([not name.startswith("sigma") for name in self.parameters.names], dtype=bool)
 
     @cached_property
+    def standard_deviations(self) -> Array:
+        """Which parameters are on the diagonal of Σ."""
+        found = np.zeros(len(self.parameters.names), dtype=bool)
+        pairs = zip(self.parameters.names[self.structure.taste], self.structure.taste_terms, strict=True)
+        found[self.structure.taste] = [name == f"sigma[{self.terms.random[term].label}]" for name, term in pairs]
+        return found
+
+    @cached_property
     def price_scale(self) -> float:
         return float(np.abs(self.data.price).mean()) or 1.0

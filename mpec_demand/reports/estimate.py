@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..model.model import specification_of
+from ..model.schema import Survey
+from ..problem.exogeneity import assumptions
 from ..results.record import Record
 from .text import number, paragraph, text_table
 
@@ -21,11 +23,12 @@ def verdict(record: Record) -> str:
 
 def facts(record: Record) -> list[tuple[str, str]]:
     """The headline figures, each with its name."""
-    counts, checks, gmm = record.counts, record.convergence, specification_of(record.model).gmm
+    counts, checks, spec = record.counts, record.convergence, specification_of(record.model)
+    gmm = spec.gmm
     free = int((record.parameters["lower"] < record.parameters["upper"]).sum())
     solver = "linear IV" if record.form == "linear" else f"MPEC, {record.form} form"
     if record.form == "nested":
-        solver = f"NFP, {specification_of(record.model).solver.inner} inner loop"
+        solver = f"NFP, {spec.solver.inner} inner loop"
     solver = f"{solver}, {len(record.history)} iterations" if record.optimised else "none"
     pricing = f", pricing {checks.pricing_error:.1e}" if "omega" in record.products else ""
     lines = [
@@ -34,8 +37,12 @@ def facts(record: Record) -> list[tuple[str, str]]:
             "GMM",
             f"{counts['moments']} moments, {free} parameters, {len(record.steps)} "
             f"step{'s' * (len(record.steps) != 1)}, "
-            f"{gmm.covariance} covariance" + f", {gmm.estimator}" * (gmm.estimator != "gmm"),
+            f"{gmm.covariance} covariance{' with the small-sample correction' * gmm.small_sample}"
+            + f", {gmm.estimator}"
+            * (gmm.estimator != "gmm"),
         ),
+        *assumptions(spec, record.inputs["products"]),
+        *((f"Survey {number}", _surveyed(survey)) for number, survey in enumerate(spec.micro, 1)),
         ("Solver", f"{solver}, {record.seconds:.2f} s"),
         ("Objective", number(record.objective, 9) or "undefined"),
         ("Errors", f"log shares {checks.share_error:.1e}{pricing}, reduced gradient {checks.reduced_gradient:.1e}"),
@@ -51,6 +58,13 @@ def facts(record: Record) -> list[tuple[str, str]]:
         if column in record.products and np.isfinite(values := record.products[column]).all():
             lines.append((name, f"mean {values.mean():.6g}, median {values.median():.6g}"))
     return lines
+
+
+def _surveyed(survey: Survey) -> str:
+    if survey.covariance is not None:
+        return f"{survey.observations:,.0f} observations, with a covariance of its own"
+    whom = "buyers only" if survey.population == "buyers" else "everyone, buyers or not"
+    return f"{survey.observations:,.0f} observations of {whom}"
 
 
 def parameter_rows(record: Record) -> list[list[str]]:

@@ -19,6 +19,7 @@ from ..model.schema import Supply, checked
 from ..problem.build import build_problem
 from ..problem.ownership import build_ownership
 from ..problem.shares import market_values
+from .draws import parameter_draws
 from .record import Record
 
 Answer = TypeVar("Answer")
@@ -93,17 +94,9 @@ class Economy:
         """The measure at parameters drawn from their normal distribution, with observed prices and shares held."""
         if not isinstance(count, int | np.integer) or not 2 <= count <= MOST_DRAWS:
             raise InputError(f"bootstrap is a number of draws from 2 to {MOST_DRAWS:,}, such as 500, not {count!r}.")
-        covariance, bounds = self.record.covariance, self.record.parameters
-        if np.isnan(covariance).any():
-            raise InputError(
-                "Some parameters have no standard error, so they cannot be drawn. Fix them and estimate again."
-            )
-        errors = np.sqrt(np.diag(covariance))
-        units = np.where(errors > 0, errors, 1)
-        values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
-        root = errors[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        for normal in np.random.default_rng(seed).standard_normal((count, len(root))):
-            theta = np.clip(world.point.theta + root @ normal, bounds["lower"].to_numpy(), bounds["upper"].to_numpy())
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"A seed is a whole number from 0 up, not {seed!r}.")
+        for theta in parameter_draws(self.record, self.world.problem, count, seed):
             with single_threaded():
                 yield measure(world.refitted(theta))
 

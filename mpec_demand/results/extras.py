@@ -1,4 +1,4 @@
-"""Tables that only some models have: the fit of the micro moments, and what lognormal coefficients imply."""
+"""Tables that only some models have: the micro moments' fit, the spread of lognormal tastes, and variances at zero."""
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ def extra_tables(fit: Fit) -> dict[str, pd.DataFrame]:
     if (micro := problem.micro) is not None:
         model = micro.targets - errors_at(problem, fit.point)["micro"][:, 0]
         tables["micro"] = pd.DataFrame({"moment": micro.names, "observed": micro.targets, "model": model})
+    if variances := fit.uncertainty.variances:
+        tables["variances"] = pd.DataFrame({"parameter": problem.parameters.names, **variances})
     rows, weights = [], np.maximum(problem.agents.weights, 0)
     for term in structure.lognormal:
         with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@ import pandas as pd
 from ..arrays import Array
 from ..data.table import Table
 from ..estimation.cautions import parameter_cautions
+from ..estimation.freedom import degrees_of_freedom
 from ..estimation.gmm import Fit
 from ..estimation.inference import HypothesisTest
 from ..estimation.progress import Progress
@@ -29,7 +30,7 @@ class Record:
     """The parameters at the end of each GMM step."""
     inner_iterations: int
     tables: dict[str, pd.DataFrame]
-    """Those that only some results have: "minima", "micro" and "lognormal"."""
+    """Those that only some results have: "minima", "micro", "lognormal" and "variances"."""
     counts: dict[str, int]
     """Of markets, products, agents and moments."""
     convergence: Convergence
@@ -62,14 +63,15 @@ def make_record(model: Model, markets: Markets, fit: Fit, progress: Progress, fo
             "products": len(problem),
             "agents": len(problem.agents.weights),
             "moments": problem.moment_count,
-        },
+        }
+        | ({"degrees_of_freedom": degrees_of_freedom(problem)} if problem.spec.gmm.small_sample else {}),
         convergence=fit.convergence,
-        tests=fit.tests,
+        tests=fit.uncertainty.tests,
         warnings=[*problem.notes, *fit.notes, *parameter_cautions(fit, optimised), *cautions],
         parameters=pd.DataFrame(
             {"estimate": fit.point.theta, "lower": parameters.lower, "upper": parameters.upper}, index=parameters.names
         ),
-        covariance=fit.covariance,
+        covariance=fit.uncertainty.covariance,
         history=progress.frame(),
         products=products,
         inputs={"products": problem.table, "agents": problem.agents.table},

@@ -99,6 +99,7 @@ class Result(Questions):
 
         "minima": with several starts, each distinct end of the first GMM step and how many starts reached it.
         "micro": the micro moments, observed and in the model. "lognormal": the spread of such coefficients.
+        "variances": for each sigma at zero, the covariance of its square with the parameters.
         """
         return {name: frame.copy() for name, frame in self._record.tables.items()}
 
@@ -124,13 +125,16 @@ class Result(Questions):
         return self._record.model
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal confidence intervals, in columns `lower` and `upper`."""
+        """Confidence intervals, in columns `lower` and `upper`: normal, or Student's with `gmm.small_sample`."""
         check_level(level)
-        margin = special.ndtri((1 + level) / 2) * self.std_errors
+        self._heed_convergence()
+        freedom, tail = self._record.counts.get("degrees_of_freedom"), (1 + level) / 2
+        margin = (special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail)) * self.std_errors
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def wald_test(self, null: str | Sequence[str]) -> HypothesisTest:
         """Test one or more equalities, written as constraints are: "sigma[x] == 2 * sigma[y]"."""
+        self._heed_convergence()
         return wald_test(read_null(null, list(self.params.index)), self.params.to_numpy(), self._record.covariance)
 
     def distance_test(self, null: str | Sequence[str]) -> HypothesisTest:
@@ -173,6 +177,10 @@ class Result(Questions):
     def save(self, dir: str | os.PathLike[str]) -> None:
         """Write the result, and a copy of its data, to a folder. An earlier result there is replaced."""
         save_record(self._record, Path(dir), {"products.csv": self._record.products, "report.html": self.report()})
+
+    def _heed_convergence(self) -> None:
+        if self._record.optimised and not self.converged:
+            warnings.warn("This answer rests on an estimate that did not converge.", ConvergenceWarning, stacklevel=3)
 
     def __repr__(self) -> str:
         return self.summary()
