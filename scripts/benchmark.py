@@ -7,6 +7,7 @@ errors, and exclude imports. Ours is the median of several runs.
 """
 
 import argparse
+import itertools
 import os
 import statistics
 import tempfile
@@ -14,6 +15,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,9 @@ from profile_share import kernel_shares
 
 import mpec_demand
 from mpec_demand import Model, estimate, simulate
+from mpec_demand.model.model import specification_of
+from mpec_demand.problem.build import build_problem
+from mpec_demand.program.size import memory_needed
 from mpec_demand.reports.charts import line_chart
 from mpec_demand.tasks.compare import measured
 from mpec_demand.tasks.worker import Worker
@@ -41,6 +46,10 @@ LARGE = {  # The settings of `simulate`, and the lead over PyBLP that is wanted.
         30,
     ),
 }
+BASE = {"markets": 20, "products": 400, "consumers": 200, "intercept": -4}
+GROWTH = [BASE, *(BASE | {key: 10 * BASE[key]} for key in ("products", "markets", "consumers"))]
+MILLION = {"markets": 200, "products": 5000, "consumers": 200, "intercept": -7}
+HUGE_MERGER = {"markets": 1, "products": 10_000, "consumers": 200, "intercept": -3, "supply": True}
 Table = tuple[list[str], list[list[Any]]]
 
 
@@ -116,28 +125,55 @@ def large_markets() -> Table:
     ], rows
 
 
-def in_fresh_process(**settings: Any) -> tuple[mpec_demand.Result, float, mpec_demand.Simulation]:
-    made = simulate(**settings)
+def in_fresh_process(model: Model, products: Any, agents: Any) -> tuple[mpec_demand.Result, float]:
     with Worker() as worker:
-        record, memory = worker.call(measured, made.model, made.products, made.agents)
-    return mpec_demand.Result(record), memory, made
+        record, memory = worker.call(measured, model, products, agents)
+    return mpec_demand.Result(record), memory
+
+
+def memory() -> Table:
+    """The estimate that is checked before solving, beside the peak that it should foresee."""
+    nevo, cars = example("nevo"), example("blp")
+    dummies = speed_design("500 dummies in 20,000 rows", markets=40, products=500, consumers=50, intercept=-4)
+    dummies = changed(dummies, {"demand.linear": "1 + x1 + x2 + x3 + prices + C(product_ids)"})
+    cases = [nevo, changed(nevo, {"solver.form": "full"}), cars, changed(cars, {"solver.form": "full"})]
+    cases += [nested(), petrin(), dummies, changed(dummies, {"demand.sigma": {}})]
+    designs = {name: settings for name, (settings, _) in LARGE.items()}
+    designs |= {shape(settings): settings for settings in (*GROWTH, HUGE_MERGER, MILLION)}
+    rows = []
+    for case in itertools.chain(cases, (speed_design(name, **settings) for name, settings in designs.items())):
+        result, peak = in_fresh_process(case.model, case.products, case.agents)
+        problem = build_problem(specification_of(case.model), case.products, case.agents)
+        foreseen = memory_needed(problem, result.form) / 2**20
+        rows.append([f"{case.name}, {result.form}", f"{foreseen:,.0f}", f"{peak:,.0f}", f"{foreseen / peak:.2f}"])
+        print(rows[-1], flush=True)
+    return ["problem", "estimate, MiB", "peak, MiB", "ratio"], rows
+
+
+def changed(case: Case, settings: dict[str, Any]) -> Case:
+    return replace(case, model=case.model.override(settings))
+
+
+def shape(settings: dict[str, Any]) -> str:
+    return " × ".join(f"{settings[name]:,}" for name in ("markets", "products", "consumers"))
 
 
 def scaling() -> Table:
-    base, rows = {"markets": 20, "products": 400, "consumers": 200, "intercept": -4}, []
-    for key in (None, "products", "markets", "consumers"):
-        settings = base | ({key: 10 * base[key]} if key else {})
-        result, memory, _ = in_fresh_process(**settings)
+    rows = []
+    for settings in GROWTH:
+        made = simulate(**settings)
+        result, memory = in_fresh_process(made.model, made.products, made.agents)
         step = float(result.history["seconds"].diff().median())
-        if key is None:
+        if not rows:
             first = step, memory
-        size = " × ".join(f"{settings[name]:,}" for name in ("markets", "products", "consumers"))
-        rows.append([size, f"{step:.3f}", f"{step / first[0]:.1f}", f"{memory:.0f}", f"{memory / first[1]:.1f}"])
+        figures = [f"{step:.3f}", f"{step / first[0]:.1f}", f"{memory:.0f}", f"{memory / first[1]:.1f}"]
+        rows.append([shape(settings), *figures])
     return ["markets × products × consumers", "seconds an iteration", "ratio", "MiB", "ratio"], rows
 
 
 def million() -> Table:
-    result, memory, made = in_fresh_process(markets=200, products=5000, consumers=200, intercept=-7)
+    made = simulate(**MILLION)
+    result, memory = in_fresh_process(made.model, made.products, made.agents)
     miss = (result.params - made.truth).abs()
     data = made.products.memory_usage().sum() / 2**30
     row = [result.converged, f"{result.seconds:.0f}", result.iterations, f"{memory / 1024:.1f} + {data:.1f} of data"]
@@ -212,7 +248,7 @@ def mergers() -> Table:
                 f"{gap:.0e}",
             ]
         )
-    made = simulate(markets=1, products=10_000, consumers=200, intercept=-3, supply=True)
+    made = simulate(**HUGE_MERGER)
     large = estimate(made.model, made.products, made.agents)
     found, seconds = timed(lambda: large.counterfactual(merge=[[1, 2]]))
     assert found.converged
@@ -238,7 +274,7 @@ def profile() -> Table:
 
 
 SPEED = (examples, richer_models, large_markets, mergers, workers, profile)
-PARTS = {part.__name__: part for part in (*SPEED, scaling, million, wild_starts, agreement)}
+PARTS = {part.__name__: part for part in (*SPEED, scaling, million, memory, wild_starts, agreement)}
 PLOTS: dict[str, str] = {}
 JAPAN: dict[str, str] = {}
 

@@ -109,6 +109,20 @@ def chosen_model(**settings):
     return supply_model(**(defaults | settings))
 
 
+def started_at(model, params):
+    """The model with these starts for its free parameters."""
+    tables = model.to_dict()
+    for name, value in params.items():
+        kind, inside = name[:-1].split("[", 1)
+        table = tables["supply" if kind == "gamma" else "demand"].setdefault(kind, {})
+        if kind == "pi":
+            term, inside = inside.split(",")
+            table = table[term]
+        if "fixed" not in table.setdefault(inside, {}):
+            table[inside]["start"] = value
+    return Model(**tables)
+
+
 def problem_of(model, products=None, agents=None):
     return build_problem(specification_of(model), products, agents)
 

@@ -55,6 +55,11 @@ def thread_count(problem: Problem) -> int:
     return problem.spec.solver.threads or (min(usable_cores(), allowed or 8) if cells > THREADED_CELLS else 1)
 
 
+def batch_cells(problem: Problem) -> int:
+    """Jets hold a tangent for each direction, so their batches are smaller."""
+    return BATCH_CELLS // 4 if problem.has_worth or kernel_type(problem) is not LogitKernel else BATCH_CELLS
+
+
 @cache
 def blas() -> ThreadpoolController:
     return ThreadpoolController()
@@ -80,8 +85,7 @@ class Markets:
         self.problem = problem
         self.kernel: Callable[[Batch, Array], Kernel] = kernel_type(problem)
         self._worth = tuned_worth if problem.structure.chosen and has_common_slope(problem) else general_worth
-        with_jets = problem.has_worth or self.kernel is not LogitKernel
-        self.batches = make_batches(problem, self.threads, BATCH_CELLS // 4 if with_jets else BATCH_CELLS)
+        self.batches = make_batches(problem, self.threads, batch_cells(problem))
 
     def __enter__(self) -> Self:
         # Freeing one large block teaches glibc to reuse blocks up to that size. Otherwise it maps each temporary

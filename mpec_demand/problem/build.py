@@ -13,6 +13,7 @@ from .agents import Agents, build_agents, check_weights, read_income
 from .builders import Materials
 from .design import XI, matrix
 from .exogeneity import doubts
+from .footprint import check_columns
 from .form import build_form, check_prices, product_data, rho_columns
 from .identification import check_regressors
 from .instruments import endogenous_columns, linear_instruments, listed_moments, predicted_price
@@ -58,6 +59,7 @@ def build_problem(
 
     form = build_form(spec, table, consumers.table, price, nests, notes)
     terms, structure = form.terms, form.structure
+    check_columns(len(table), terms, consumers, for_estimation)
     data = product_data(
         terms,
         table,

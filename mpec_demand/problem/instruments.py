@@ -9,6 +9,7 @@ import pandas as pd
 from ..arrays import Array
 from ..data.table import Table
 from ..errors import InputError, counted, listing, suggestion
+from ..memory import require_memory
 from ..model.expression import Column, columns_in
 from ..model.schema import Builder, Specification
 from .absorb import Absorber
@@ -160,6 +161,8 @@ def instrument_matrix(
 ) -> Array:
     """An orthonormal basis for the instruments, net of absorbed effects. A column listed twice counts once."""
     terms = list({term.expression: term for term in (*own, *excluded)}.values())
+    task = f"Working with {len(terms):,} {side} instruments in {len(table):,} rows"
+    require_memory(32.0 * len(terms) * len(table), task, "Use fewer, or absorb fixed effects in place of C(...).")
     raw = matrix(terms, table)
     columns = absorb(raw)
     if absorb and (gone := [term.label for term, lost in zip(terms, vanished(raw, columns), strict=True) if lost]):

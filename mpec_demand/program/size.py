@@ -4,11 +4,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..kernels.batches import BATCH_CELLS
 from ..kernels.choose import kernel_type
 from ..kernels.logit import LogitKernel
-from ..kernels.markets import thread_count
-from ..memory import require_memory
+from ..kernels.markets import batch_cells, thread_count
+from ..memory import in_words, require_memory
+from ..problem.footprint import data_bytes
 from ..problem.problem import Problem
 
 CHEAP_WORK = 1e5
@@ -44,16 +44,18 @@ def choose_form(problem: Problem) -> str:
 
 
 def memory_needed(problem: Problem, form: str) -> float:
-    """Bytes at the peak, beyond the problem itself. The constants are rough."""
+    """Bytes at the peak of an estimate, beyond the user's tables. The benchmark checks the constants."""
     structure, parameters = problem.structure, problem.parameters
     products, consumers = problem.markets.sizes.astype(float), problem.agents.sizes
     blocks, rows = 1 + structure.supply + len(structure.chosen), len(problem)
-    directions = 1 + int((parameters.free & (parameters.limited | ~parameters.additive)).sum())
-    general = kernel_type(problem) is not LogitKernel
-    cells, largest = products @ consumers, max(BATCH_CELLS, (products * consumers).max())
-    kept = 8 * cells * (1 + 2 * structure.supply) * (3 if general else 1)
-    kept += 8 * np.minimum(products, consumers) @ np.minimum(products, consumers) + 24 * consumers.sum() * directions
-    working = 8 * largest * (20 * directions if general or problem.has_worth else 3 + 8 * structure.supply)
+    searched = parameters.limited | ~(parameters.additive | problem.linear_nests)
+    directions, general = 1 + int((parameters.free & searched).sum()), kernel_type(problem) is not LogitKernel
+    cells = products @ consumers
+    largest = max(min(cells, batch_cells(problem)), (products * consumers).max())
+    kept = 12 * cells * (1 + structure.supply) * (2 if general else 1)
+    kept += 8 * np.minimum(products, consumers) @ np.minimum(products, consumers) + 48 * consumers.sum() * directions
+    arrays = 16 * directions if general else 7 * directions if problem.has_worth else 3 + 6 * structure.supply
+    working = 8 * largest * arrays
     if structure.chosen or (problem.ownership is not None and problem.ownership.partial):
         working += 8 * products.max() ** 2 * (20 * directions if structure.chosen else 6)
     if problem.spec.gmm.estimator == "cue":
@@ -62,26 +64,29 @@ def memory_needed(problem: Problem, form: str) -> float:
         kept += 80 * (cells + products @ products) * (1 + parameters.free.sum())
     entries = 0.0 if form in ("nested", "linear") else blocks * rows * (directions + 3)
     if form == "full":
-        entries += 1.5 * (blocks * products) @ (blocks * products) + rows * blocks * problem.moment_count
-        working += 8 * largest * 1000 * blocks
-    return kept + working * min(thread_count(problem), len(products)) + 190 * entries + 60 * rows * blocks * directions
+        entries += 0.5 * (blocks * products) @ (blocks * products) + 0.5 * rows * blocks * problem.moment_count
+        working += 8 * (products * consumers).max() * 1000 * blocks
+    solving = kept + working * min(thread_count(problem), len(products)) + 190 * entries
+    data = data_bytes(rows, problem.terms, problem.moment_count, problem.agents)
+    return data + solving + 60 * rows * blocks * directions
 
 
 def check_size(problem: Problem, form: str) -> None:
-    needed, largest = memory_needed(problem, form), int(problem.markets.sizes.max())
+    held = sum(
+        array.nbytes for array in (problem.data.linear, problem.draws, *(m.instruments for m in problem.moments))
+    )
+    needed, largest = memory_needed(problem, form) - held, int(problem.markets.sizes.max())
     if form == "full" and problem.spec.solver.backend == "pyomo":
         check_pyomo_size(problem)
     if form != "full":
-        require_memory(needed, "Estimating this model", "Use fewer agents in each market, or a larger machine.")
+        require_memory(needed, "Estimating this model", "Use fewer agents in each market, or ask for more memory.")
         return
-    remedy = f'Set solver.form = "condensed", which needs about {memory_needed(problem, "condensed") / 2**30:,.1f} GiB.'
+    remedy = f'Set solver.form = "condensed", which needs about {in_words(memory_needed(problem, "condensed"))}.'
     require_memory(needed, "The full form", remedy)
     if largest > MOST_FULL_PRODUCTS:
         raise InputError(
-            f"The full form is limited to {MOST_FULL_PRODUCTS:,} products in a market, because its time grows "
-            "with their "
-            f"cube. Here a market has {largest:,}, and it would need about {needed / 2**30:,.1f} GiB of "
-            f"memory. {remedy}"
+            f"The full form is limited to {MOST_FULL_PRODUCTS:,} products in a market, because its time grows with "
+            f"their cube. Here a market has {largest:,}, and it would need about {in_words(needed)} of memory. {remedy}"
         )
 
 

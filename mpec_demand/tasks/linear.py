@@ -13,6 +13,7 @@ from ..errors import InputError, listing
 from ..estimation.freedom import absorbed_count, inflation, narrow_errors
 from ..estimation.inference import HypothesisTest
 from ..estimation.linear_iv import first_stages, two_stage, weak_first_stages
+from ..memory import require_memory
 from ..model.expression import ONE, columns_in
 from ..model.model import ModelLike, as_model, specification_of
 from ..model.schema import Data, Gmm, checked
@@ -82,6 +83,8 @@ def linear_iv(
         t for t in formula_terms(formula, table, "the formula", bool(absorb)) if not (absorb and t.expression == ONE)
     ]
     barred = set().union(*(columns_in(single_term(name, table, "endogenous").expression) for name in endogenous))
+    task = f"A regression with {len(terms):,} terms in {len(table):,} rows"
+    require_memory(56.0 * len(terms) * len(table), task, "Absorb fixed effects in place of C(...).")
     raw, own = matrix(terms, table), np.array([not term.uses(barred) for term in terms], dtype=bool)
     check_regressors(raw, terms, np.ones(len(terms), dtype=bool), effects, "regression")
     excluded = listed_terms(instruments, table, barred, "instruments")

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mpec_demand import ConvergenceWarning, InputError, Model, estimate, evaluate, simulate
-from tests.economies import MODELS, chosen_model, economy
+from tests.economies import MODELS, chosen_model, economy, started_at
 
 ALPHA = "pi[prices,I(1 / income)]"
 
@@ -62,11 +62,19 @@ def test_forms_and_methods_agree(settings):
     assert_allclose([other.params, other.std_errors], [result.params, result.std_errors], rtol=1e-5)
 
 
-def test_continuously_updated_errors_cover_the_concentrated_parameters():
-    settings = {"gmm__estimator": "cue", "solver__max_iterations": 2}
-    result = fit(duopoly(40), **settings)
-    errors = result.std_errors.dropna()
-    assert len(errors) == 9 and (errors > 0).all()
+def test_continuously_updated_errors_are_those_of_efficient_gmm_at_the_same_point():
+    """The concentrated parameters included. Listed instruments do not depend on where they are built."""
+    made, powers = duopoly(40), ["x", "w", "I(x ** 2)", "I(w ** 2)", "x:w", "I(x ** 3)"]
+    listed = {"characteristics.instruments": powers, "characteristics.cost_instruments": "listed"}
+    model = made.model.override(listed | {"characteristics.per_share": False})
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result = estimate(
+            model.override({"gmm.estimator": "cue", "solver.max_iterations": 2}), made.products, made.agents
+        )
+    there = evaluate(started_at(model, result.params), made.products, made.agents)
+    assert_allclose(there.params, result.params)
+    assert result.std_errors.notna().sum() == 9
+    assert_allclose(result.std_errors, there.std_errors, rtol=1e-5)
 
 
 def test_linear_parameters_need_no_starts():

@@ -147,8 +147,9 @@ def test_the_iia_test_is_a_wald_test_in_the_logit_regression(bertrand):
     assert (test.statistic, test.df) == (pytest.approx(wald, rel=1e-5), len(tested))
 
 
-def test_the_first_stage_is_the_usual_f():
-    test = evaluate(ONE_SIGMA, PRODUCTS, AGENTS).tests["first_stage sigma[x]"]
+def test_the_first_stage_of_a_sigma_is_the_usual_f():
+    model = ONE_SIGMA.override({"gmm.covariance": "unadjusted"})
+    test = evaluate(model, PRODUCTS, AGENTS).tests["first_stage sigma[x]"]
     slope = (delta(0.8 + 1e-5) - delta(0.8 - 1e-5)) / 2e-5
     short, long = (np.linalg.lstsq(columns, slope)[1][0] for columns in (Z[:, :3], Z))
     assert test.statistic / test.df == pytest.approx((short - long) / 12 / (long / (len(Z) - 15)), rel=1e-5)

@@ -52,7 +52,9 @@ def assert_honest(model, products, agents):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_start_of_500(form):
-    assert_honest(demand_model(demand__sigma={"x": 500, "y": 500}, solver__form=form), *economy())
+    result = assert_honest(demand_model(demand__sigma={"x": 500, "y": 500}, solver__form=form), *economy())
+    assert result.converged
+    assert_allclose(result.params, estimate(demand_model(gmm__steps=1), *economy()).params, rtol=1e-6)
 
 
 @pytest.mark.parametrize("form", FORMS)
