@@ -1,6 +1,5 @@
 """Jobs on a Dask cluster. Its machines must see the data and the output folder at the same paths."""
 
-import atexit
 import threading
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
@@ -47,11 +46,21 @@ class _Sealed:
 
 
 def _isolated(function: Callable[..., Any], call: _Sealed, timeout: float | None) -> Any:
-    """Each Dask thread keeps a process of its own, so that a job's crash or time limit spares the worker."""
+    """Each Dask thread keeps a process of its own, so that a job's crash or time limit spares the worker.
+
+    Dask cannot stop a running task. When its client cancels it or is gone, Dask only marks it, so the mark is watched.
+    """
+    from distributed import get_worker
+
+    host = get_worker()
+    task = host.state.tasks.get(host.get_current_task())
+
+    def wanted() -> bool:
+        return task is not None and task.state not in ("cancelled", "released", "forgotten")
+
     if not hasattr(_LOCAL, "worker"):
         _LOCAL.worker = Worker(threads=1)
-        atexit.register(_LOCAL.worker.__exit__)
     try:
-        return _LOCAL.worker.call(function, *call.arguments, timeout=timeout)
+        return _LOCAL.worker.call(function, *call.arguments, timeout=timeout, wanted=wanted)
     except (InputError, WorkerError) as error:
         return error

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..cores import usable_cores
 from ..errors import InputError
 from ..estimation.degeneracy import degeneracy
 from ..estimation.gmm import moved_to
 from ..estimation.progress import Progress
 from ..estimation.search import minimise
 from ..estimation.stages import Stages
-from ..kernels.markets import Markets, single_threaded, usable_cores
+from ..kernels.markets import Markets, single_threaded
 from ..problem.problem import Problem
-from .worker import in_parallel
+from .worker import ON_ONE_CORE, in_parallel
 
 SAME = 1e-4
 """Two ends are one minimum when no parameter differs by more, in units of utility or relative to its size."""
@@ -26,11 +27,12 @@ SAME = 1e-4
 def search_starts(problem: Problem, progress: Progress) -> tuple[Array, pd.DataFrame]:
     """The best end, and the table. The first start is the model's own. None depends on the workers."""
     settings = problem.spec.solver
-    workers = min(settings.workers or usable_cores(), settings.starts)
+    here = ON_ONE_CORE.is_set()
+    workers = 1 if here else min(settings.workers or usable_cores(), settings.starts)
     calls = [(problem, range(first, settings.starts, workers), progress.seconds) for first in range(workers)]
     progress.show(f"Trying {settings.starts} starts in {workers} processes")
     ends: dict[int, dict[str, Any]] = {}
-    for _, answer in in_parallel(_try_starts, calls, workers):
+    for _, answer in [(0, _try_starts(*calls[0]))] if here else in_parallel(_try_starts, calls, workers):
         if isinstance(answer, InputError):
             raise answer
         if isinstance(answer, Exception):

@@ -1,28 +1,25 @@
 """Running functions in other processes, which may crash or hang without harming this one.
 
-The standard pools import the user's script again in each child, cannot be started from a Dask worker, and fail as a
-whole when one child dies. A plain subprocess has none of these faults. It ends when its parent does.
+A pool fails as a whole when one child dies, and cannot stop a single call. So each worker here is one process.
 """
 
-import os
+import math
 import pickle
 import queue
-import signal
-import subprocess
-import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
 from typing import Any, Self
 
-import psutil
-
+from ..cores import usable_cores
 from ..errors import InputError
-from ..kernels.markets import usable_cores
+from .processes import Child
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+ON_ONE_CORE = threading.Event()
+"""Set in a worker that has one thread. Its siblings have the other cores, so it should start no workers itself."""
 
 
 class WorkerError(RuntimeError):
@@ -36,74 +33,64 @@ class WorkerError(RuntimeError):
         return self.message
 
 
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    """With any processes that it started, which would otherwise hold its pipes open."""
-    if process.poll() is None:
-        with suppress(psutil.Error):
-            for child in psutil.Process(process.pid).children(recursive=True):
-                child.kill()
-        process.kill()
-
-
 class Worker:
     """One process, started when first needed and again after it dies. It uses at most `threads` threads."""
 
     def __init__(self, threads: int | None = None) -> None:
-        self.settings = {} if threads is None else dict.fromkeys(_THREAD_SETTINGS, str(threads))
-        self.process: subprocess.Popen[bytes] | None = None
-        self.closed = False
+        self.threads, self.closed = threads, False
+        self._child: Child | None = None
+        self._changing = threading.Lock()
 
-    def call(self, function: Callable[..., Any], *arguments: Any, timeout: float | None = None) -> Any:
-        """The function must be importable. An `InputError` is raised again here; anything else is a `WorkerError`."""
-        if self.closed:
-            raise WorkerError("crashed", "The worker was stopped.")
-        if self.process is None or self.process.poll() is not None:
-            self._start()
-        process, late = self.process, threading.Event()
-        assert process is not None and process.stdin is not None and process.stdout is not None
+    def call(
+        self,
+        function: Callable[..., Any],
+        *arguments: Any,
+        timeout: float | None = None,
+        wanted: Callable[[], bool] = lambda: True,
+    ) -> Any:
+        """The function must be importable. An `InputError` is raised again here; anything else is a `WorkerError`.
 
-        def give_up() -> None:
-            late.set()
-            _kill(process)
+        The call is stopped after `timeout` seconds, not counting start-up, or as soon as it is no longer `wanted`.
+        """
+        pipe = self._running().pipe
 
-        timer = threading.Timer(timeout or threading.TIMEOUT_MAX / 2, give_up)
-        timer.daemon = True
+        def receive(seconds: float) -> Any:
+            deadline = time.monotonic() + seconds
+            while not pipe.poll(max(0, min(0.2, deadline - time.monotonic()))):
+                if time.monotonic() >= deadline:
+                    raise WorkerError("timeout", f"It was stopped at its limit of {seconds:g} seconds.")
+                if not wanted():
+                    raise WorkerError("crashed", "It was cancelled.")
+            return pipe.recv()
+
         try:
-            pickle.dump((function, arguments), process.stdin)
-            process.stdin.flush()
-            pickle.load(process.stdout)  # The process has started and has the call, so the clock can start.
-            timer.start()
-            kind, answer = pickle.load(process.stdout)
-        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            process.kill()
-            code = process.wait()
-            if late.is_set():
-                raise WorkerError("timeout", f"It was stopped at its limit of {timeout:g} seconds.") from None
-            raise WorkerError(
-                "crashed", f"Its process died with status {code}; it may have run out of memory."
-            ) from None
-        finally:
-            timer.cancel()
+            pipe.send((function, arguments))
+            kind, answer = receive(math.inf)
+            if kind == "started":
+                kind, answer = receive(timeout or math.inf)
+        except (EOFError, OSError):
+            message = f"Its process died with status {self._stop()}; it may have run out of memory."
+            raise WorkerError("crashed", message) from None
+        except BaseException:
+            self._stop()
+            raise
         if kind == "done":
             return answer
         raise InputError(answer) if kind == "input" else WorkerError("failed", answer)
 
-    def _start(self) -> None:
-        self._stop()
-        # The child finds modules where this process does, and nowhere else.
-        path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
-        command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
-        environment = {**os.environ, **self.settings, "PYTHONPATH": path}
-        # In a session of its own it does not see Ctrl-C, which is this process's to handle.
-        self.process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True
-        )
+    def _running(self) -> Child:
+        with self._changing:
+            if self.closed:
+                raise WorkerError("crashed", "The worker was stopped.")
+            if self._child is None or not self._child.is_alive():
+                variables = {} if self.threads is None else dict.fromkeys(_THREAD_SETTINGS, str(self.threads))
+                self._child = Child(_serve, (self.threads,), variables)
+            return self._child
 
-    def _stop(self) -> None:
-        if self.process is not None:
-            _kill(self.process)
-            with suppress(OSError):
-                self.process.__exit__(None, None, None)
+    def _stop(self) -> int | None:
+        with self._changing:
+            child, self._child = self._child, None
+            return None if child is None else child.end()
 
     def __enter__(self) -> Self:
         return self
@@ -144,34 +131,16 @@ def in_parallel(
             worker.__exit__()
 
 
-def serve() -> None:
-    """The child's side. The pipes carry calls and answers, so anything printed goes to standard error."""
-    given, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
-
-    def listen() -> None:
-        try:
-            while True:
-                calls.put(pickle.load(given))
-        except EOFError:
-            os._exit(0)
-        finally:
-            traceback.print_exc()
-            os._exit(1)
-
-    def send(answer: Any) -> None:
-        answers.write(pickle.dumps(answer))
-        answers.flush()
-
-    threading.Thread(target=listen, daemon=True).start()
+def _serve(pipe: Any, threads: int | None) -> None:
+    if threads == 1:
+        ON_ONE_CORE.set()
     while True:
-        function, arguments = calls.get()
-        send(None)
+        call = pipe.recv_bytes()
         try:
-            send(("done", function(*arguments)))
+            function, arguments = pickle.loads(call)  # This imports what the call needs, before its clock starts.
+            pipe.send(("started", None))
+            pipe.send(("done", function(*arguments)))
         except InputError as error:
-            send(("input", str(error)))
+            pipe.send(("input", str(error)))
         except Exception:
-            send(("failed", traceback.format_exc()))
+            pipe.send(("failed", traceback.format_exc()))

@@ -1,0 +1,32 @@
+"""How many cores this process may use."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+
+def usable_cores() -> int:
+    """The least of the machine's cores, this process's affinity, its cgroups' quotas and SLURM's allowance."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    with suppress(ValueError):
+        limits.append(int(os.environ.get("SLURM_CPUS_PER_TASK", "")))
+    return min(limit for limit in (*limits, *quotas(Path("/"))) if limit > 0)
+
+
+def quotas(root: Path) -> Iterator[int]:
+    """The CPU quotas of this process's cgroups and of those above them, in either version, as whole cores."""
+    groups = {Path()}
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                groups |= {Path(group.lstrip("/")), *Path(group.lstrip("/")).parents}
+    for each in groups:
+        for mount, names in (("", ["cpu.max"]), ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])):
+            with suppress(OSError, ValueError):  # "max" is no quota, and so is −1.
+                folder = root / "sys/fs/cgroup" / mount / each
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                if quota > 0 and period > 0:
+                    yield math.ceil(quota / period)
