@@ -1,19 +1,16 @@
-"""Running one job, and the record that says how it ended."""
+"""Running one job."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.model import Model
-from ..results.writing import json_text, make_folder, write_text
 from ..simulation.designs import simulate
 from ..tasks.estimate import run
 from .plan import Job
-
-FINISHED = ("converged", "not converged")
-"""A job that ended in one of these ways would end the same way again, so it is not run again."""
+from .records import FINISHED, stamps
 
 
 def run_job(job: Job, folder: Path) -> dict[str, Any]:
@@ -28,9 +25,7 @@ def run_job(job: Job, folder: Path) -> dict[str, Any]:
         model = _with_noise(made.model.override(job.tables), job.simulation.start_noise, seed)
         truth, data = made.truth.to_dict(), (made.products, made.agents)
     result = run(model, *data, live=False)
-    if saved := job.simulation is None or job.simulation.keep_results:
-        result.save(folder)
-    return {
+    figures = {
         "status": FINISHED[not result.converged],
         "message": "" if result.converged else result.convergence.reason,
         "objective": result.objective,
@@ -40,8 +35,16 @@ def run_job(job: Job, folder: Path) -> dict[str, Any]:
         "errors": result.std_errors.to_dict(),
         "p_values": {name: test.p_value for name, test in result.tests.items()},
         "truth": truth,
-        "saved": saved,
+        "saved": False,
     }
+    if job.simulation is not None and not job.simulation.keep_results:
+        return figures
+    try:
+        result.save(folder)
+    except Exception as error:
+        message = f"It ended {figures['status']} with these figures, but was not saved. {error}"
+        return figures | {"status": "bad input" if isinstance(error, InputError) else "failed", "message": message}
+    return figures | {"saved": True, "stamps": stamps(folder)}
 
 
 def _with_noise(model: Model, noise: float, seed: int) -> Model:
@@ -58,23 +61,3 @@ def _with_noise(model: Model, noise: float, seed: int) -> Model:
 
     visit(tables := model.to_dict())
     return Model(**tables)
-
-
-def write_record(folder: Path, fingerprint: str, figures: dict[str, Any]) -> None:
-    """Written after the result, so that a job counts as done only when all its files are."""
-    make_folder(folder)
-    write_text(json_text({"format": 1, "fingerprint": fingerprint, **figures}), folder / "job.json")
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    try:
-        record = json.loads((folder / "job.json").read_bytes())
-    except (OSError, ValueError):
-        return {}
-    return record if isinstance(record, dict) else {}
-
-
-def is_done(folder: Path, fingerprint: str) -> bool:
-    record = read_record(folder)
-    whole = not record.get("saved") or (folder / "result.json").is_file()
-    return record.get("fingerprint") == fingerprint and record.get("status") in FINISHED and whole

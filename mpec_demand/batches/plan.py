@@ -23,6 +23,8 @@ from ..simulation.designs import design_settings
 
 MOST_JOBS = 200_000
 _TABLES = (*Specification.model_fields, "monte_carlo")
+_HASHED = ("design", "seeds", "settings", "keep_results", "start_noise")
+"""In every fingerprint. Never add to these: any other key counts only away from its default, so old jobs stay done."""
 
 
 class MonteCarlo(Section):
@@ -65,7 +67,9 @@ class Job:
         contents = {role: _digest(data[role]) for role in ("products", "agents") if role in data}
         described = [{**self.tables, "data": {**data, **contents}}, self.error]
         if self.simulation is not None:
-            described.append(self.simulation.model_dump_json())
+            defaults = type(self.simulation)(design=self.simulation.design)
+            idle = {key for key, value in self.simulation if key not in _HASHED and value == getattr(defaults, key)}
+            described.append(self.simulation.model_dump_json(exclude=idle))
         return hashlib.sha256(json.dumps(described, default=str).encode()).hexdigest()
 
 

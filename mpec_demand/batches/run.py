@@ -1,7 +1,9 @@
 """`batch`: run what is not yet done, record each job as it ends, and summarise."""
 
 import os
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +13,15 @@ from tqdm import tqdm
 
 from ..errors import InputError
 from ..model.model import Model
-from ..results.writing import make_folder, write_csv
+from ..results.document import peek
+from ..results.replacing import replace_files
+from ..results.rescue import save_elsewhere
+from ..results.writing import csv_text, make_folder
 from ..tasks.worker import WorkerError, in_parallel
 from .cluster import on_cluster
-from .job import is_done, read_record, run_job, write_record
+from .job import run_job
 from .plan import plan
+from .records import clear_wreckage, finished, following, read_record, write_record
 from .summary import job_table, monte_carlo_table
 
 Source = str | os.PathLike[str] | Model | Mapping[str, Any]
@@ -34,7 +40,8 @@ def batch(
     """Run model files, batch files, `Model`s or batch dictionaries, and give the table that summary.csv holds.
 
     Jobs run in `workers` local processes, or on the Dask `scheduler` at that address. `timeout` limits each job, in
-    seconds, and `settings` override keys of every model. Running again redoes only jobs that failed or changed.
+    seconds, and `settings` override keys of every model. Running again redoes only jobs that failed, changed
+    or were damaged.
     """
     if (workers is not None and workers < 1) or (timeout is not None and not 0 < timeout < 1e9):
         raise InputError("workers and timeout must be positive numbers. Leave them out for the defaults.")
@@ -45,19 +52,36 @@ def batch(
             f"The batch would replace {folder / 'summary.csv'}, which is not a batch's. Choose another folder."
         )
     make_folder(folder / "jobs")
-    try:
-        lock = FileLock(folder / "jobs" / ".lock", timeout=0).acquire()
-    except Timeout:
-        raise InputError(f"Another batch is running in {folder}. Wait for it, or choose another folder.") from None
     homes, prints = [folder / "jobs" / job.name for job in jobs], [job.fingerprint() for job in jobs]
-    with lock:
-        waiting = []
+    with _alone_in(folder):
+        # All that a newer version may have written is read, and so refused, before anything is changed.
+        stored = {home: read_record(home) for home in {*homes, *(folder / "jobs").glob("*/")}}
+        records = [finished(home, stored[home], each) for home, each in zip(homes, prints, strict=True)]
+        undone = [index for index, record in enumerate(records) if not record]
+        for index in undone:
+            peek(homes[index] / "result.json")
+        unwritten: list[Exception] = []
+
+        def note(index: int, record: dict[str, Any]) -> None:
+            records[index] = record
+            try:
+                write_record(homes[index], record)
+            except (OSError, InputError) as error:
+                unwritten.append(error)
+
+        def end(index: int, figures: dict[str, Any]) -> None:
+            note(index, following(stored[homes[index]], prints[index], figures))
+
         for index, job in enumerate(jobs):
             if job.error is not None:
-                write_record(homes[index], prints[index], {"status": "bad input", "message": job.error})
-            elif not is_done(homes[index], prints[index]):
-                (homes[index] / "job.json").unlink(missing_ok=True)
-                waiting.append(index)
+                end(index, {"status": "bad input", "message": job.error})
+            elif not records[index]:
+                clear_wreckage(homes[index], stored[homes[index]])
+                if stored[homes[index]]:
+                    end(index, {"status": "not run"})
+            elif records[index] is not stored[homes[index]]:
+                note(index, records[index])
+        waiting = [index for index in undone if jobs[index].error is None]
         calls, limits = [(jobs[k], homes[k]) for k in waiting], [timeout or jobs[k].timeout for k in waiting]
         ended = (
             on_cluster(scheduler, run_job, calls, limits)
@@ -74,12 +98,45 @@ def batch(
                         "status": answer.kind if isinstance(answer, WorkerError) else "bad input",
                         "message": str(answer),
                     }
-                write_record(homes[waiting[position]], prints[waiting[position]], answer)
+                end(waiting[position], answer)
         finally:
             ended.close()
-            records = [read_record(home) for home in homes]
-            summary = job_table(jobs, records)
-            write_csv(summary, folder / "summary.csv")
+            tables = {"summary.csv": job_table(jobs, records)}
             if any(job.simulation for job in jobs):
-                write_csv(monte_carlo_table(jobs, records), folder / "monte_carlo.csv")
-    return summary
+                tables["monte_carlo.csv"] = monte_carlo_table(jobs, records)
+            _save_tables(folder, tables)
+    if unwritten:
+        warnings.warn(
+            f"The job.json of {len(unwritten):,} of the jobs in {folder} could not be written ({unwritten[0]}). Their "
+            "figures are in summary.csv. Keep a copy of it: running the batch again would redo them.",
+            stacklevel=2,
+        )
+    return tables["summary.csv"]
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Where the file system has no locks, the batch runs without one. Each result is still saved whole."""
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(folder / "jobs" / ".lock", timeout=0))
+        except Timeout:
+            raise InputError(f"Another batch is running in {folder}. Wait for it, or choose another folder.") from None
+        except (NotImplementedError, OSError):
+            pass
+        yield
+
+
+def _save_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
+    """They may be the only place that has the figures, so they are not given up."""
+    files = {name: csv_text(table).encode() for name, table in tables.items()}
+
+    def save(place: Path) -> None:
+        replace_files(place, files, "summary.csv", lambda: map(place.joinpath, files))
+
+    try:
+        save(folder)
+    except OSError as error:
+        place = save_elsewhere(save, folder)
+        kept = f"The tables are in {place} instead." if place else f"The figures:\n{files['summary.csv'].decode()}"
+        raise OSError(error.errno, f"{error.strerror or error} {kept}") from error

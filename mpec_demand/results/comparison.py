@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,12 +62,18 @@ class Comparison:
     def save(self, dir: str | os.PathLike[str]) -> None:
         """Write MPEC's result, comparison.csv, convergence.svg and report.html, and a folder for each run."""
         table, first = self.table, self._results["mpec"]
+        files: dict[str, Any] = {
+            "products.csv": first.products,
+            "comparison.csv": table.reset_index(),
+            "report.html": self.report,
+            "convergence.svg": lambda: convergence_plot(self._histories()),
+        }
         for name, result in self._results.items():
-            result.save(Path(dir, name))
-        files = {"products.csv": first.products, "comparison.csv": table.reset_index(), "report.html": self.report()}
-        files |= {"convergence.svg": plot} if (plot := convergence_plot(self._histories())) else {}
+            files |= {f"{name}/products.csv": result.products, f"{name}/report.html": result.report}
         about = {"converged": self.converged, "findings": findings(table), "runs": table.to_dict("index")}
-        save_record(record_of(first), Path(dir), files, Attachment("comparison", about, {}))
+        runs = {name: record_of(result) for name, result in self._results.items()}
+        attachment = Attachment("comparison", about, {"comparison": table.reset_index()}, runs)
+        save_record(record_of(first), Path(dir), files, attachment)
 
     def _histories(self) -> dict[str, pd.DataFrame]:
         return {name: result.history for name, result in self._results.items()}

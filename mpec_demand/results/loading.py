@@ -21,10 +21,21 @@ def load(dir: str | os.PathLike[str]) -> Any:
     if attachment.kind == "counterfactual":
         return Counterfactual(record, attachment.about, attachment.tables)
     runs = attachment.about["runs"]
+    memory = {name: np.nan if run["memory_mib"] is None else float(run["memory_mib"]) for name, run in runs.items()}
+    return Comparison({name: Result(run) for name, run in attachment.runs.items()} or _runs(Path(dir), runs), memory)
+
+
+def _runs(folder: Path, runs: dict[str, Any]) -> dict[str, Result]:
+    """The runs of a comparison whose result.json leaves them to their own folders."""
+    folder = folder.parent if folder.is_file() else folder
     if any(Path(name).name != name or name == ".." for name in runs):
-        raise InputError(f"{dir} is damaged: a run's name is not that of a folder in it. Compare again.")
-    memory = {name: np.nan if run["memory_mib"] is None else run["memory_mib"] for name, run in runs.items()}
-    return Comparison({name: load_estimate(Path(dir, name)) for name in runs}, memory)
+        raise InputError(f"{folder} is damaged: a run's name is not that of a folder in it. Compare again.")
+    results = {name: load_estimate(folder / name) for name in runs}
+    for name, result in results.items():
+        listed = np.array([runs[name]["objective"], runs[name]["seconds"]], dtype=float)
+        if not np.allclose([result.objective, result.seconds], listed, 1e-9, 0, equal_nan=True):
+            raise InputError(f"{folder / name} is not the run that {folder} compared. Restore it, or compare again.")
+    return results
 
 
 def load_estimate(folder: Path) -> Result:

@@ -1,39 +1,37 @@
-"""A result's folder: result.json, products.csv, and an archive of Parquet tables. Nothing in it is pickled.
+"""A result's folder: result.json, its archive, and files for people. Nothing in it is pickled.
 
-The archive is named by its checksum and result.json is replaced last, so the folder always loads as one whole result.
+Loading reads only result.json and the archive that it names, and replacing result.json is the one step that turns the
+old result into the new. So a reader needs no lock, and no right to write.
 """
 
-import hashlib
-import io
 import json
-import re
+import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
-from importlib.metadata import version
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..data.table import Table
-from ..errors import InputError
-from ..estimation.inference import HypothesisTest
-from ..estimation.verdict import Convergence
+from ..errors import InputError, listing
 from ..model.model import Model
+from .archive import archive_name, archives, pack, unpack
+from .document import FORMAT, describe, peek, rebuild, tables_of
+from .ordering import key_orders, restore_order
 from .record import Record
-from .writing import atomic, csv_text, is_leftover, json_text, make_folder, write_text
+from .replacing import missing_files, replace_files
+from .strays import checksum, stray_files
+from .writing import csv_text, json_text, make_folder
 
-FORMAT = 1
+Files = Mapping[str, pd.DataFrame | str | Callable[[], str]]
 _COMMON = ("result.json", "products.csv", "report.html")
 _FILES = {
     "estimate": _COMMON,
     "counterfactual": (*_COMMON, "markets.csv", "firms.csv"),
     "comparison": (*_COMMON, "comparison.csv", "convergence.svg"),
 }
-_ARCHIVE = re.compile(r"data-[0-9a-f]{16}\.zip")
 
 
 @dataclass(frozen=True)
@@ -43,179 +41,154 @@ class Attachment:
     kind: str
     about: dict[str, Any]
     tables: dict[str, pd.DataFrame]
+    runs: dict[str, Record] = field(default_factory=dict)
+    """Further estimates. Each is also copied to a folder of its name, with the files called "name/..."."""
 
 
 def prepare_folder(folder: Path, model: Model, kind: str = "estimate") -> None:
-    """Make the folder, refusing one in which saving would replace a file of the user's or another kind of result."""
+    """Make the folder, refusing one in which saving would replace what it should not."""
     make_folder(folder)
-    ours = any(_ARCHIVE.fullmatch(path.name) for path in folder.iterdir())
-    inputs = [Path(value).resolve() for value in model.to_dict().get("data", {}).values()]
-    for path in map(folder.joinpath, _FILES[kind]):
-        if path.exists() and (not ours or path.resolve() in inputs):
+    _replaceable(folder, model, kind)
+
+
+def result_files(folder: Path, kind: str = "estimate") -> list[Path]:
+    """Where a result of that kind has its files."""
+    return [*archives(folder), *map(folder.joinpath, _FILES[kind])]
+
+
+def _replaceable(folder: Path, model: Model, kind: str) -> list[Path]:
+    """An earlier result's files. A file of the user's, another kind of result and a newer format are refused."""
+    paths = [path for path in result_files(folder, kind) if path.exists()]
+    document, data = peek(folder / "result.json"), model.to_dict().get("data", {})
+    ours = bool(archives(folder)) or {"format", "archive"} <= document.keys()
+    inputs = [Path(data[role]).resolve() for role in ("products", "agents") if role in data]
+    for path in paths:
+        if not ours or path.is_dir() or path.resolve() in inputs:
             raise InputError(f"Saving would replace {path}, which is not an earlier result. Choose another folder.")
-    held = kind
-    with suppress(InputError):
-        held = read_document(folder).get("kind", kind)
-    if held != kind:
+    if ours and (held := document.get("kind", kind)) != kind:
         raise InputError(
             f"{folder} holds an earlier {held}, which saving this {kind} would replace. Choose another folder."
         )
+    return paths
 
 
-def save_record(
-    record: Record, folder: Path, files: Mapping[str, pd.DataFrame | str], attachment: Attachment | None = None
-) -> None:
-    """`files` are for people and other programs. Loading does not read them."""
-    kind = attachment.kind if attachment else "estimate"
-    prepare_folder(folder, record.model, kind)
-    tables = {"outputs": record.products, **{name: table.frame for name, table in record.inputs.items()}}
-    content = _archive(
-        tables | {f"{kind}-{name}": frame for name, frame in (attachment.tables if attachment else {}).items()}
-    )
-    archive = _archive_name(content)
-    with atomic(folder / archive) as temporary:
-        temporary.write_bytes(content)
+def save_record(record: Record, folder: Path, files: Files, attachment: Attachment | None = None) -> None:
+    """`files` are for people and other programs. One that is given as a function is left out if that fails."""
+    make_folder(folder)
+    made: dict[str, bytes] = {}
+    failures = []
     for name, each in files.items():
-        write_text(each if isinstance(each, str) else csv_text(each), folder / name)
-    document = {"format": FORMAT, "kind": kind, **_document(record, archive)}
+        try:
+            text = csv_text(each) if isinstance(each, pd.DataFrame) else each() if callable(each) else each
+            made |= {name: text.encode(errors="replace")} if text else {}
+        except Exception as error:
+            if not callable(each):
+                raise
+            failures.append(f"The result is saved, but without {folder / name}, which could not be made ({error!r}).")
+    contents = _contents(record, {name: each for name, each in made.items() if "/" not in name}, attachment)
+    runs = attachment.runs if attachment else {}
+    for run, each in runs.items():
+        own = {Path(name).name: content for name, content in made.items() if name.startswith(f"{run}/")}
+        contents |= {f"{run}/{name}": content for name, content in _contents(each, own, None).items()}
+
+    def check() -> list[Path]:
+        paths = _replaceable(folder, record.model, attachment.kind if attachment else "estimate")
+        return paths + [path for run in runs for path in _replaceable(folder / run, record.model, "estimate")]
+
+    replace_files(folder, contents, "result.json", check)
+    for failure in failures:
+        warnings.warn(failure, stacklevel=3)
+
+
+def _contents(record: Record, files: dict[str, bytes], attachment: Attachment | None) -> dict[str, bytes]:
+    kind, tables = attachment.kind if attachment else "estimate", tables_of(record)
+    document = {"format": FORMAT, "kind": kind, **describe(record)}
     if attachment:
         document |= {"converged": attachment.about["converged"], kind: attachment.about}
-    write_text(json_text(document), folder / "result.json")
-    for path in folder.iterdir():
-        if (_ARCHIVE.fullmatch(path.name) and path.name != archive) or is_leftover(path):
-            path.unlink(missing_ok=True)
-
-
-def read_document(folder: Path) -> dict[str, Any]:
-    path = folder / "result.json"
-    if not path.is_file():
-        raise InputError(f"{folder} is not a result: it has no result.json. Give the folder that --out named.")
-    try:
-        document = json.loads(path.read_bytes())
-        newer = document["format"] > FORMAT
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise _damaged(path, error) from None
-    if newer:
-        raise InputError(
-            f"{path} has format {document['format']}, and this version reads {FORMAT}. Upgrade mpec-demand."
-        )
-    return document
+        tables |= {f"{kind}-{name}": frame for name, frame in attachment.tables.items()}
+        for run, each in attachment.runs.items():
+            document.setdefault("runs", {})[run] = describe(each)
+            own = tables_of(each).items()
+            tables |= {f"{run}@{name}": frame for name, frame in own if not frame.equals(tables.get(name))}
+    archive = pack(tables)
+    document = json.loads(json_text(document))
+    document |= {
+        "order": list(key_orders(document)),
+        "archive": archive_name(archive),
+        "files": {name: checksum(content) for name, content in files.items()},
+    }
+    return {document["archive"]: archive, "result.json": json_text(document).encode(), **files}
 
 
 def load_record(folder: Path) -> tuple[Record, Attachment | None]:
+    """It warns of a file beside the result that does not belong to it."""
     folder = folder.parent if folder.name == "result.json" and folder.is_file() else folder
-    document = read_document(folder)
+    record, attachment, strays, missing = read_folder(folder)
+    faults = [f"{name} has been changed, or belongs to another result" for name in strays]
+    faults += [f"a save was cut short and left no {listing(missing)}"] if missing else []
+    if faults:
+        warnings.warn(
+            f"In {folder}, {'; '.join(faults)}. The result that was loaded is whole, and saving it again writes its "
+            "own files.",
+            stacklevel=3,
+        )
+    return record, attachment
+
+
+def read_folder(folder: Path) -> tuple[Record, Attachment | None, list[str], list[str]]:
+    """The result, the files that are not its own, and those that a killed save left out.
+
+    A fault that is seen while another process replaces the result is no fault, so the folder is then read again.
+    """
+    while True:
+        before = stamp(folder / "result.json")
+        try:
+            record, attachment, strays = _read(folder)
+        except (InputError, OSError):
+            if stamp(folder / "result.json") == before:
+                raise
+        else:
+            overtaken = stamp(folder / "result.json") != before
+            return record, attachment, [] if overtaken else strays, missing_files(folder)
+
+
+def stamp(path: Path) -> str:
+    """It changes whenever the file does, and costs no reading."""
+    with suppress(OSError):
+        status = path.stat()
+        return f"{status.st_size} {status.st_ino} {status.st_mtime_ns} {status.st_ctime_ns}"
+    return ""
+
+
+def _read(folder: Path) -> tuple[Record, Attachment | None, list[str]]:
+    path = folder / "result.json"
+    if not path.is_file():
+        raise InputError(f"{folder} is not a result: it has no result.json. Give the folder that --out named.")
+    document, attachment = peek(path), None
     try:
-        tables, kind = _tables(folder, document["archive"]), document["kind"]
-        own = {name.removeprefix(f"{kind}-"): frame for name, frame in tables.items() if name.startswith(f"{kind}-")}
-        return _record(document, tables), None if kind == "estimate" else Attachment(kind, document[kind], own)
+        if "format" not in document:
+            raise ValueError("it is cut short, or is not JSON with a format")
+        tables, kind = unpack(folder, document["archive"]), document["kind"]
+        if ordered := "order" in document:
+            restore_order(document)
+        record = rebuild(document, tables, ordered)
+        if kind != "estimate":
+            runs = {
+                run: rebuild(each, tables | _under(f"{run}@", tables), ordered)
+                for run, each in document.get("runs", {}).items()
+            }
+            attachment = Attachment(kind, document[kind], _under(f"{kind}-", tables), runs)
+        frames = {"products": record.products} | (attachment.tables if attachment else {})
+        shown = {f"{name}.csv": frame for name, frame in frames.items() if f"{name}.csv" in _FILES[kind]}
+        return record, attachment, stray_files(folder, document.get("files", {}), shown)
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
-        raise _damaged(folder / "result.json", error) from None
+    except (ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile) as error:
+        cause = str(error) if type(error) is ValueError else repr(error)
+        raise InputError(
+            f"{path} is damaged, or is not an estimate ({cause:.200}). Restore it, or estimate again."
+        ) from None
 
 
-def _damaged(path: Path, error: Exception) -> InputError:
-    return InputError(f"{path} is damaged, or is not an estimate ({error!r:.100}). Restore it, or estimate again.")
-
-
-def _document(record: Record, archive: str) -> dict[str, Any]:
-    errors = np.sqrt(np.diag(record.covariance))
-    parameters = {}
-    for (name, estimate, lower, upper), error in zip(record.parameters.itertuples(), errors, strict=True):
-        parameters[name] = {
-            "estimate": estimate,
-            "se": None if lower == upper else error,
-            "lower": lower,
-            "upper": upper,
-        }
-    return {
-        "version": version("mpec-demand"),
-        "converged": record.convergence.converged,
-        "optimised": record.optimised,
-        "objective": record.objective,
-        "iterations": len(record.history),
-        "seconds": record.seconds,
-        "method": record.method,
-        "form": record.form,
-        "counts": record.counts,
-        "parameters": parameters,
-        "convergence": asdict(record.convergence),
-        "tests": {name: {**asdict(test), "p_value": test.p_value} for name, test in record.tests.items()},
-        "warnings": record.warnings,
-        "model": record.model.to_dict(),
-        "inner_iterations": record.inner_iterations,
-        "steps": record.steps,
-        "tables": {name: frame.to_dict("list") for name, frame in record.tables.items()},
-        "covariance": record.covariance,
-        "history": record.history.to_dict("list"),
-        "inputs": {name: table.about() for name, table in record.inputs.items()},
-        "archive": archive,
-    }
-
-
-def _record(document: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Record:
-    def number(value: Any) -> Any:
-        return np.nan if value is None else value
-
-    parameters = pd.DataFrame(
-        list(document["parameters"].values()), list(document["parameters"]), ["estimate", "lower", "upper"], dtype=float
-    )
-    return Record(
-        model=Model(**document["model"]),
-        **{key: document[key] for key in ("optimised", "method", "form", "seconds", "steps", "counts", "warnings")},
-        inner_iterations=document["inner_iterations"],
-        tables={
-            name: pd.DataFrame(columns).fillna(np.nan).infer_objects() for name, columns in document["tables"].items()
-        },
-        objective=number(document["objective"]),
-        convergence=Convergence(**{key: number(value) for key, value in document["convergence"].items()}),
-        tests={k: HypothesisTest(t["null"], number(t["statistic"]), t["df"]) for k, t in document["tests"].items()},
-        parameters=parameters.fillna({"lower": -np.inf, "upper": np.inf}),
-        covariance=np.array(document["covariance"], dtype=float).reshape(len(parameters), len(parameters)),
-        history=pd.DataFrame(document["history"], dtype=float).astype({"step": int}),
-        products=tables["outputs"],
-        inputs={name: Table(tables[name], **about) for name, about in document["inputs"].items()},
-    )
-
-
-def _archive(tables: dict[str, pd.DataFrame]) -> bytes:
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w") as archive:
-        for name, frame in tables.items():
-            archive.writestr(zipfile.ZipInfo(f"{name}.parquet"), _storable(frame).to_parquet())
-    return content.getvalue()
-
-
-def _storable(frame: pd.DataFrame) -> pd.DataFrame:
-    """Parquet wants one plain type in a column, so mixed ones are stored as text."""
-
-    def plain(column: pd.Series) -> pd.Series:
-        if isinstance(column.dtype, pd.CategoricalDtype | pd.SparseDtype):
-            column = pd.Series(np.asarray(column), column.index)
-        if column.dtype == object or pd.api.types.is_complex_dtype(column):
-            column = column.infer_objects()
-            return column.astype("string") if column.dtype.kind in "Oc" else column
-        return column
-
-    index = (
-        frame.index.astype(str)
-        if frame.index.inferred_type.startswith("mixed") and frame.index.nlevels == 1
-        else frame.index
-    )
-    columns = {name: plain(column) for name, column in frame.reset_index(drop=True).items()}
-    return pd.DataFrame(columns).set_axis(index)
-
-
-def _archive_name(content: bytes) -> str:
-    return f"data-{hashlib.sha256(content).hexdigest()[:16]}.zip"
-
-
-def _tables(folder: Path, name: str) -> dict[str, pd.DataFrame]:
-    if not _ARCHIVE.fullmatch(name) or not (folder / name).is_file():
-        raise InputError(f"{folder} lacks {name:.40}, which holds the result's data. Copy the whole folder.")
-    content = (folder / name).read_bytes()
-    if _archive_name(content) != name:
-        raise InputError(f"{folder / name} does not match its checksum. Restore it, or estimate again.")
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        return {Path(member).stem: pd.read_parquet(io.BytesIO(archive.read(member))) for member in archive.namelist()}
+def _under(prefix: str, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    return {name.removeprefix(prefix): frame for name, frame in tables.items() if name.startswith(prefix)}

@@ -5,8 +5,6 @@ import math
 import os
 import re
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +14,6 @@ import pandas as pd
 from ..errors import InputError
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=@]|\s*[-+](?![0-9.]+(?:[eE][-+]?[0-9]+)?$)")
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Gives a temporary path to write, and moves it into place if the block ends well."""
-    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def is_leftover(path: Path) -> bool:
@@ -58,13 +43,22 @@ def csv_text(frame: pd.DataFrame) -> str:
     return safe.to_csv(index=False, lineterminator="\r\n")
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    write_text(csv_text(frame), path)
-
-
 def write_text(text: str, path: Path) -> None:
-    with atomic(path) as temporary:
-        temporary.write_bytes(text.encode("utf-8"))
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        write_through(temporary, text.encode())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_through(path: Path, content: bytes) -> None:
+    """Write all the way to the disk, so that a full one is found out now."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def json_text(content: Any) -> str:

@@ -1,6 +1,7 @@
 """What all designs share: a model whose starts are the true parameters, and the world that it describes."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +17,8 @@ from ..errors import InputError
 from ..kernels.markets import Point
 from ..model.model import Model, specification_of
 from ..problem.build import build_problem
-from ..results.writing import json_text, make_folder, write_csv, write_text
+from ..results.replacing import replace_files
+from ..results.writing import csv_text, json_text, make_folder
 
 
 @dataclass(frozen=True)
@@ -32,18 +34,26 @@ class Simulation:
         """Write model.toml, products.csv, any agents.csv, and truth.json."""
         folder = Path(dir)
         make_folder(folder)
-        names = ("model.toml", "products.csv", "agents.csv")
-        if not (folder / "truth.json").exists() and (found := [name for name in names if (folder / name).exists()]):
-            raise InputError(
-                f"Saving would replace {folder / found[0]}, which is not a simulation's. Choose another folder."
-            )
-        write_text(json_text(self.truth.to_dict()), folder / "truth.json")
-        data = {}
-        for name, frame in (("products", self.products), ("agents", self.agents)):
-            if frame is not None:
-                data[name] = f"{name}.csv"
-                write_csv(frame, folder / data[name])
-        write_text(tomli_w.dumps({"data": data, **self.model.to_dict()}), folder / "model.toml")
+        frames = {name: frame for name in ("products", "agents") if (frame := getattr(self, name)) is not None}
+        tables = self.model.to_dict()
+        tables["data"] = {name: f"{name}.csv" for name in frames} | tables.get("data", {})
+        texts = {"truth.json": json_text(self.truth.to_dict())}
+        texts |= {f"{name}.csv": csv_text(frame) for name, frame in frames.items()}
+        texts["model.toml"] = tomli_w.dumps({"data": tables.pop("data"), **tables})
+
+        def check() -> list[Path]:
+            found = [folder / name for name in ("products.csv", "agents.csv", "model.toml") if (folder / name).exists()]
+            if foreign := [path for path in found if path.is_dir() or not (folder / "truth.json").exists()]:
+                raise InputError(
+                    f"Saving would replace {foreign[0]}, which is not a simulation's. Choose another folder."
+                )
+            # An agents.csv is the earlier simulation's only if its model names it.
+            with suppress(OSError):
+                if "agents" not in frames and b"agents.csv" not in (folder / "model.toml").read_bytes():
+                    return [path for path in found if path.name != "agents.csv"]
+            return found
+
+        replace_files(folder, {name: text.encode() for name, text in texts.items()}, "truth.json", check)
 
 
 def observed(model: Model, world: World, agents: pd.DataFrame | None = None, **extra: Array) -> Simulation:
