@@ -1,11 +1,14 @@
 """One function for each command. Each returns the exit status."""
 
 import sys
+import warnings
 from argparse import Namespace
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from ..batches.run import batch as run_batch
+from ..errors import ConvergenceWarning, InputError
 from ..estimation.verdict import PRICING_TOLERANCE, SHARE_TOLERANCE
 from ..model.files import parse_setting
 from ..model.model import Model
@@ -14,14 +17,34 @@ from ..reports.text import number, text_table
 from ..results.counterfactual import run_counterfactual
 from ..results.economy import Economy, check_level
 from ..results.loading import load_estimate
+from ..results.rescue import save_elsewhere
 from ..results.result import Result, record_of
 from ..results.result import table as make_table
 from ..results.storage import prepare_folder
 from ..simulation.designs import simulate as make_simulation
 from ..tasks.compare import compare as run_comparison
 from ..tasks.estimate import run
+from ..tasks.worker import WorkerError
 
 DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
+
+
+def run_command(options: Namespace) -> int:
+    """Errors and warnings become plain lines on standard error."""
+    commands = (solve, evaluate, compare, counterfactual, batch, simulate, table)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _warn(str(message))
+            return {each.__name__: each for each in commands}[options.command](options)
+    except (InputError, OSError) as error:
+        print(f"Error: {_in_words(error)}", file=sys.stderr)
+        return BAD_INPUT
+    except WorkerError as error:
+        print(f"Error: a run did not finish. {error}", file=sys.stderr)
+        return NOT_CONVERGED
+    except MemoryError:
+        print('Error: out of memory. Use solver.form = "condensed", or fewer agents.', file=sys.stderr)
+        return BAD_INPUT
 
 
 def solve(options: Namespace) -> int:
@@ -43,10 +66,11 @@ def compare(options: Namespace) -> int:
 
 
 def counterfactual(options: Namespace) -> int:
-    record, scenario = record_of(load_estimate(options.result)), read_scenario(options.scenario, _settings(options))
+    record, scenario = record_of(_load(options.result)), read_scenario(options.scenario, _settings(options))
     check_level(options.level)
     prepare_folder(options.out, record.model, "counterfactual")
-    found = run_counterfactual(Economy(record), scenario, options.bootstrap, options.level, options.seed)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # _load and _status say it.
+        found = run_counterfactual(Economy(record), scenario, options.bootstrap, options.level, options.seed)
     _finish(options, found)
     return _status(found.converged, "" if found.converged else found.warnings[0].rstrip("."))
 
@@ -89,9 +113,7 @@ def simulate(options: Namespace) -> int:
 def table(options: Namespace) -> int:
     names = [folder.resolve().name for folder in options.results]
     names = names if len(set(names)) == len(names) else list(map(str, options.results))
-    print(
-        make_table(dict(zip(names, map(load_estimate, options.results), strict=True)), options.format, options.digits)
-    )
+    print(make_table(dict(zip(names, map(_load, options.results), strict=True)), options.format, options.digits))
     return DONE
 
 
@@ -104,8 +126,38 @@ def _estimate(options: Namespace, optimise: bool, restart: Any = None) -> Result
 
 
 def _finish(options: Namespace, found: Any) -> None:
-    found.save(options.out)
-    _print(options, f"{found.summary()}\n\nSaved in {options.out}, with a report in {options.out / 'report.html'}")
+    """Save, and then show. What cannot be saved there is saved elsewhere, and shown even with --quiet."""
+    try:
+        found.save(options.out)
+    except BaseException as error:
+        with suppress(OSError):
+            print(found.summary(), flush=True)
+        if not isinstance(error, Exception):
+            raise
+        place = save_elsewhere(found.save, options.out)
+        cause = _in_words(error) if isinstance(error, InputError | OSError) else f"Saving in {options.out}: {error!r}."
+        kept = f"It was saved in {place} instead." if place else "No other place would take it, so keep its summary."
+        raise InputError(f"{cause}\nThe result is not in {options.out}. {kept}") from error
+    report = options.out / "report.html"
+    _print(options, f"{found.summary()}\n\nSaved in {options.out}" + f", with a report in {report}" * report.exists())
+
+
+def _load(folder: Path) -> Result:
+    result = load_estimate(folder)
+    if record_of(result).optimised and not result.converged:
+        _warn(f"The estimate in {folder} did not converge: {result.convergence.reason}.")
+    return result
+
+
+def _warn(message: str) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _in_words(error: Exception) -> str:
+    """Without Python's "[Errno 28]"."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error)
 
 
 def _settings(options: Namespace) -> dict[str, Any]:

@@ -1,30 +1,30 @@
-"""The command's arguments and exit statuses."""
+"""The command's arguments. Nothing heavy is imported until they have been read."""
 
 import argparse
 import io
+import signal
 import sys
-from collections.abc import Sequence
-from importlib.metadata import version
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from threading import current_thread, main_thread
 from typing import Any
 
-from ..errors import InputError
-from ..reports.tables import FORMATS
-from ..simulation.designs import DEFAULT, DESIGNS
-from ..tasks.worker import WorkerError
-from . import commands
-
 INTERRUPTED = 130
+DESIGNS = ("dube-fox-su", "characteristics", "sandor", "gandhi-houde")
+FORMATS = ("text", "markdown", "latex", "csv", "html")
 
 
 def build_parser() -> argparse.ArgumentParser:
+    from .. import __version__
+
     parser = argparse.ArgumentParser(
         prog="mpec-demand",
         description="Estimate differentiated-products demand and supply as one nonlinear program.",
         epilog="Exit status: 0 done, 2 bad input, 3 not converged (outputs are still written).",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {version('mpec-demand')}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, description: str, example: str = "solver.form=full") -> argparse.ArgumentParser:
@@ -33,8 +33,8 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--set", action="append", default=[], metavar="KEY=VALUE", help=f"override a key, as in {example}"
         )
-        sub.add_argument("--quiet", action="store_true", help="print errors only")
-        sub.set_defaults(run=getattr(commands, name))
+        sub.add_argument("--quiet", action="store_true", help="print only errors and warnings")
+        sub.set_defaults(command=name)
         return sub
 
     model: dict[str, Any] = {"type": Path, "metavar": "MODEL", "help": "a model file"}
@@ -73,7 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", "write a synthetic data set and its model file", "markets=100")
     simulate.add_argument(
-        "design", nargs="?", default=DEFAULT, metavar="DESIGN", help=f"{', '.join(DESIGNS)} (default: {DEFAULT})"
+        "design", nargs="?", default=DESIGNS[0], metavar="DESIGN", help=f"{', '.join(DESIGNS)} (default: %(default)s)"
     )
     simulate.add_argument("--seed", type=int, default=0, help="(default: 0)")
 
@@ -83,26 +83,32 @@ def build_parser() -> argparse.ArgumentParser:
     table.add_argument(
         "--digits", type=int, choices=range(1, 18), default=4, metavar="N", help="significant digits (default: 4)"
     )
-    table.set_defaults(run=commands.table)
+    table.set_defaults(command="table")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # A label must not crash a console that cannot show it.
-    options = build_parser().parse_args(arguments)
     try:
-        return int(options.run(options))
-    except (InputError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        return commands.BAD_INPUT
-    except WorkerError as error:
-        print(f"Error: a run did not finish. {error}", file=sys.stderr)
-        return commands.NOT_CONVERGED
-    except MemoryError:
-        print('Error: out of memory. Use solver.form = "condensed", or fewer agents.', file=sys.stderr)
-        return commands.BAD_INPUT
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="replace")  # A label must not crash a console that cannot show it.
+        options = build_parser().parse_args(arguments)
+        with _ctrl_c_deferred():
+            from .commands import run_command
+        return run_command(options)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return INTERRUPTED
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """A library that is interrupted while it loads may swallow the interrupt, or report it as a broken install."""
+    pressed: list[int] = []
+    with ExitStack() as restore:
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler and current_thread() is main_thread():
+            signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+            restore.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+        yield
+    if pressed:
+        raise KeyboardInterrupt
