@@ -1,18 +1,15 @@
 """The full program as a Pyomo model. It is solved by writing an .nl file and giving that to CasADi's IPOPT."""
 
-import tempfile
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import casadi
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.repn.plugins.nl_writer import NLWriter
 
 from ..arrays import Array
 from ..equations.market import Grouping, Market
+from ..errors import InputError
 from ..kernels.batches import market_batch
 from ..kernels.markets import Markets, Point
 from ..program.criterion import Criterion, conditions_at, errors_at, mean_moments
@@ -21,6 +18,7 @@ from ..program.program import block_scales
 from .casadi_ipopt import solve_symbolic
 from .options import Option, ipopt_options
 from .pyomo_algebra import Pyomo, Symbols, parts
+from .pyomo_nl import as_casadi
 
 _FUNCTIONS = SimpleNamespace(
     exp=pyo.exp, log=pyo.log, sqrt=pyo.sqrt, arcsinh=pyo.asinh, abs=abs, log1p=lambda x: pyo.log(1 + x)
@@ -84,7 +82,13 @@ def build_model(markets: Markets, criterion: Criterion, start: Point) -> Any:
     )
     model.restrictions = pyo.ConstraintList()
     for rule in problem.restrictions:
-        value = rule.value(list(model.theta.values()), _FUNCTIONS)
+        try:
+            value = rule.value(list(model.theta.values()), _FUNCTIONS)
+        except TypeError:
+            raise InputError(
+                f"constraints: the pyomo back end cannot take the comparison inside '{rule.text}'. Use backend = "
+                '"casadi".'
+            ) from None
         model.restrictions.add(value == 0 if rule.equality else value <= 0)
     model.objective = pyo.Objective(expr=criterion.unit * sum(entry**2 for entry in model.g.values()))
     return model
@@ -107,14 +111,9 @@ def solve_model(
     model: Any, options: Mapping[str, Option], overrides: Mapping[str, Option], follow: Callable[[float, float], bool]
 ) -> str:
     """Solve in place, and give IPOPT's status. `follow` takes each iterate's objective and violation."""
-    builder = casadi.NlpBuilder()
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.nl")
-        with path.open("w", newline="") as file:
-            written = NLWriter().write(model, file, linear_presolve=False, scale_model=False)
-        builder.import_nl(str(path))
+    builder, variables = as_casadi(model)
     x, status = solve_symbolic(builder, {**options, **overrides}, follow)
-    for variable, value in zip(written.variables, x, strict=True):
+    for variable, value in zip(variables, x, strict=True):
         variable.set_value(float(value), skip_validation=True)
     return status
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..errors import InputError
 from ..estimation.progress import Progress
 from ..estimation.stages import Stages
 from ..estimation.starts import interior
@@ -32,8 +33,12 @@ def to_pyomo(model: ModelLike, products: Any = None, agents: Any = None) -> Any:
 def solve_pyomo(pyomo_model: Any, **ipopt: int | float | str) -> str:
     """Solve a Pyomo model in place with CasADi's IPOPT, and give IPOPT's status, such as "Solve_Succeeded".
 
-    That status is IPOPT's word alone. For a verified estimate with standard errors, use `Model.constrain`.
+    It needs one active objective, to minimise or to maximise, and continuous variables.
+    The status is IPOPT's word alone. For a verified estimate with standard errors, use `Model.constrain`.
     """
+    backend = optional("pyomo")
+    if not hasattr(pyomo_model, "nconstraints"):
+        raise InputError(f"solve_pyomo takes a Pyomo model, not a {type(pyomo_model).__name__}. Call to_pyomo first.")
     options = ipopt_options(pyomo_model.nconstraints(), condensed=False, bounded=True, caution=0)
     options |= {"max_iter": 1000, "max_resto_iter": 100, "tol": 1e-9}
-    return str(optional("pyomo").solve_model(pyomo_model, options, ipopt, lambda *_: True))
+    return str(backend.solve_model(pyomo_model, options, ipopt, lambda *_: True))
