@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from mpec_demand.batches.plan import BatchFile
+from mpec_demand.batches import plan
 from mpec_demand.cli.main import main
 from mpec_demand.model import scenario, schema
 
@@ -41,7 +41,7 @@ def test_examples_are_valid_and_links_lead_somewhere(page):
         if "merge" in tables:
             scenario.Scenario.model_validate(tables)
         elif {"models", "monte_carlo"} & set(tables):
-            BatchFile.model_validate(tables)
+            plan.BatchFile.model_validate(tables)
         else:
             demand = {"linear": "1", **tables.get("demand", {})}
             schema.Specification.model_validate({"supply": {"costs": "1"}, **tables, "demand": demand})
@@ -50,14 +50,53 @@ def test_examples_are_valid_and_links_lead_somewhere(page):
         assert not heading or f"# {heading.replace('-', ' ')}\n" in text.lower()
 
 
-def test_every_key_is_in_the_manual():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    sections = [
-        kind
-        for module in (schema, scenario)
-        for kind in vars(module).values()
-        if isinstance(kind, type) and issubclass(kind, schema.Section)
-    ]
-    assert [
-        key for kind in sections for key in kind.model_fields if not re.search(rf"[`.\[ \n]{key}[`.\] ]", manual)
-    ] == []
+TABLES = {
+    kind.__name__: kind
+    for module in (schema, scenario, plan)
+    for kind in vars(module).values()
+    if isinstance(kind, type) and issubclass(kind, schema.Section) and kind is not schema.Section
+}
+PLACES = {
+    "Specification": [("model-file", "")],
+    "Parameter": [("model-file", "Parameters")],
+    "Data": [("model-file", "data and columns", "`data.")],
+    "Columns": [("model-file", "data and columns", "`columns.")],
+    "Demand": [("model-file", "demand")],
+    "Supply": [("model-file", "supply")],
+    "Integration": [("model-file", "integration")],
+    "Demographic": [("model-file", "integration", "`demographics.NAME`")],
+    "Gmm": [("model-file", "gmm")],
+    "Characteristics": [("characteristics", "Keys"), ("characteristics", "From a BLP model to this one")],
+    "Builder": [("instruments", "Built instruments")],
+    **dict.fromkeys(["Survey", "Mean", "MicroMoment"], (("instruments", "Micro moments"),)),
+    "Sandor": [("instruments", "Other estimators", "`[sandor]`")],
+    "Solver": [("solvers", "Solvers")],
+    "Scenario": [("counterfactuals", "Scenarios"), ("counterfactuals", "Choosing characteristics again")],
+    "Selection": [("counterfactuals", "Scenarios")],
+    "Divestiture": [("counterfactuals", "Scenarios", "`[[divest]]`")],
+    "Change": [("counterfactuals", "Scenarios", "`[[costs]]`")],
+    "ColumnChange": [("counterfactuals", "Scenarios", "`[[change]]`")],
+    "Tariff": [("counterfactuals", "Scenarios", "`[[tariff]]`")],
+    "Tax": [("counterfactuals", "Scenarios", "`[[tax]]`")],
+    "Entrant": [("counterfactuals", "Scenarios", "`[[enter]]`")],
+    **dict.fromkeys(["BatchFile", "MonteCarlo"], (("batches", "Batch files"),)),
+}
+"""Where each table's keys are described: the page, the heading and, if the section is shared, a mark on the line."""
+
+
+def keys_in(page, heading, mark=""):
+    """The names that are set as code there, leaving out quoted values. On a whole page, the headings count too."""
+    sections = re.split(r"(?m)^#+ ", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"))
+    if heading:
+        sections = [section for section in sections if section.startswith(f"{heading}\n")]
+    text = "\n".join(line for line in "".join(sections).splitlines() if mark in line)
+    code = re.findall(r"(?s)```toml\n(.*?)```", text) + re.findall(r"`([^`\n]+)`", text)
+    code += [] if heading else [section.partition("\n")[0] for section in sections]
+    return set(re.findall(r"\w+", re.sub(r'"[^"\n]*"', "", "\n".join(code))))
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_every_key_is_in_its_own_part_of_the_manual(name):
+    kind = TABLES[name]
+    described = set().union(*(keys_in(*place) for place in PLACES[name]))
+    assert kind.model_fields.keys() - kind.__base__.model_fields.keys() - described == set()

@@ -1,3 +1,5 @@
+import ast
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -26,3 +28,12 @@ def test_released_names_stay():
     released |= {"Comparison", "Counterfactual", "Simulation", "batch", "compare", "simulate", "table"}
     released |= {"build_instruments", "linear_iv", "solve_pyomo", "to_pyomo"}
     assert released <= set(mpec_demand.__all__) <= set(dir(mpec_demand))
+
+
+def test_type_checkers_and_star_imports_see_every_name():
+    tree, names = ast.parse(Path(mpec_demand.__file__).read_text(encoding="utf-8")), {}
+    exec("from mpec_demand import *", names)
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level]
+    declared = {alias.asname: f"mpec_demand.{node.module}" for node in imports for alias in node.names}
+    assert declared == {name: each.__module__ for name, each in names.items() if name != "__builtins__"}
+    assert pickle.loads(pickle.dumps(mpec_demand.estimate)) is mpec_demand.estimate

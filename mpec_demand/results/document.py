@@ -93,8 +93,8 @@ def rebuild(document: dict[str, Any], tables: dict[str, pd.DataFrame], ordered: 
     )
     if "estimates" in tables:
         saved = tables["estimates"]["estimate"].replace([np.inf, -np.inf], np.nan)
-        same = list(saved.index) == list(parameters.index)
-        if not (same and np.allclose(saved, parameters["estimate"], 1e-12, 0, equal_nan=True)):
+        same = set(saved.index) == set(parameters.index)
+        if not (same and np.allclose(saved[parameters.index], parameters["estimate"], 1e-12, 0, equal_nan=True)):
             raise ValueError("its estimates were rounded or edited, and no longer go with its data")
     return Record(
         model=Model(**document["model"]),

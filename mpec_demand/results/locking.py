@@ -15,6 +15,7 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import filterfalse
 from pathlib import Path
 
 import psutil
@@ -28,24 +29,23 @@ _HELD: set[str] = set()
 @contextmanager
 def locked(folder: Path) -> Iterator[Path]:
     """Gives the lock's own folder, in which to stage files. After a good save, dead writers' leavings go too."""
-    own = folder / f".saving-{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"
     deadline = time.monotonic() + 1.5 * PATIENCE
-    _HELD.add(own.name)
-    try:
-        own.mkdir()
-        while rivals := [lock for lock in locks(folder) if lock != own and is_live(lock)]:
-            own.rmdir()
-            if time.monotonic() > deadline:
-                raise OSError(errno.EBUSY, "another process is still saving there", str(rivals[0]))
-            time.sleep(random.SystemRandom().uniform(0.01, 0.1))
+    while True:
+        own = folder / f".saving-{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"
+        _HELD.add(own.name)
+        try:
             own.mkdir()
-        yield own
-        for lock in locks(folder):
-            if not is_live(lock):
-                shutil.rmtree(lock, ignore_errors=True)
-    finally:
-        shutil.rmtree(own, ignore_errors=True)
-        _HELD.discard(own.name)
+            if not (rivals := [lock for lock in locks(folder) if lock != own and is_live(lock)]):
+                yield own
+                for lock in filterfalse(is_live, locks(folder)):
+                    shutil.rmtree(lock, ignore_errors=True)
+                return
+        finally:
+            shutil.rmtree(own, ignore_errors=True)
+            _HELD.discard(own.name)
+        if time.monotonic() > deadline:
+            raise TimeoutError(errno.EBUSY, f"another process is still saving there, and holds {rivals[0].name}")
+        time.sleep(random.SystemRandom().uniform(0.01, 0.1))
 
 
 def locks(folder: Path) -> list[Path]:

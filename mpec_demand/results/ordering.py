@@ -60,8 +60,13 @@ def recover_order(document: dict[str, Any], inputs: Mapping[str, Table]) -> None
     def label(key: str, table: Table = products) -> str:
         return single_term(key, table, "the model").label
 
-    if list(document)[:3] != ["format", "kind", "version"] or not all(map(fits, parameters, range(len(places)))):
+    shuffled = list(document)[:3] != ["format", "kind", "version"]
+    if shuffled or not all(map(fits, parameters, range(len(places)))):
         options = {name: [place for place in range(len(places)) if fits(name, place)] for name in parameters}
+        if not all(options.values()):
+            if shuffled:
+                raise InputError("its estimates are not those of its last step")
+            return
         tied = [name for key in demand.get("sigma", ()) if len(options[name := f"sigma[{label(key)}]"]) > 1]
         if len({options[name][0] for name in tied}) < len(tied):
             raise InputError(f"nothing tells {tied[0]} from another sigma of the same value")
@@ -84,7 +89,7 @@ def recover_order(document: dict[str, Any], inputs: Mapping[str, Table]) -> None
     arrange((document["model"].get("integration") or {}).get("demographics", {}), inputs["agents"].names)
     for columns in (document["history"], *document["tables"].values()):
         arrange(columns, [*_COLUMNS, *parameters])
-    if before != repr(demand) or list(document)[:3] != ["format", "kind", "version"]:
+    if before != repr(demand) or shuffled:
         _follow_the_model(document, inputs)
 
 

@@ -4,6 +4,7 @@ All are staged first. Then the old ones are moved aside, the index is replaced, 
 puts the old ones back. A kill can leave some missing, and `missing_files` names those.
 """
 
+import errno
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -12,6 +13,11 @@ from pathlib import Path
 
 from .locking import is_live, locked, locks
 from .writing import is_leftover, write_through
+
+_REMEDIES = {
+    **dict.fromkeys([errno.EACCES, errno.EPERM], "Close any program that has its files open, check its permissions"),
+    errno.EBUSY: "Wait and save again",
+}
 
 
 def replace_files(folder: Path, files: Mapping[str, bytes], index: str, check: Callable[[], Iterable[Path]]) -> None:
@@ -36,7 +42,7 @@ def explained(error: OSError, place: Path) -> OSError:
     """The same kind of error, with the place and what to do."""
     name = Path(str(error.filename2 or error.filename or ".")).name
     which = f" ({name})" if name and not name.startswith(".") and name != place.name else ""
-    remedy = "Close any program that has it open" if isinstance(error, PermissionError) else "Check the free space"
+    remedy = _REMEDIES.get(error.errno or 0, "Check the disk's free space and your quota")
     message = f"Cannot save in {place}{which}: {error.strerror or error}. {remedy}, or save in another folder."
     return OSError(error.errno, message) if error.errno else type(error)(message)
 

@@ -12,8 +12,9 @@ import psutil
 import pytest
 
 from mpec_demand import InputError, batch, estimate, load
+from mpec_demand.batches.cluster import on_cluster
 from mpec_demand.cli.main import main
-from mpec_demand.tasks.worker import WorkerError, in_parallel
+from tests.batches.test_workers import has_ended, wait_until
 from tests.cli.test_commands import TEXT
 from tests.economies import economy, write_model
 
@@ -31,11 +32,13 @@ def figures(summary):
     return summary.drop(columns="seconds")
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+def start_batch(path, out, *options):
+    command = [sys.executable, "-m", "mpec_demand", "batch", path, "--out", out, *options]
+    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def statuses(out):
+    return [json.loads(path.read_text())["status"] for path in out.glob("jobs/*/job.json")]
 
 
 @pytest.fixture(scope="module")
@@ -88,42 +91,20 @@ def test_crossing_resuming_and_failures(tmp_path):
 
 @pytest.mark.parametrize("victim", ["batch", "worker"])
 def test_killing_at_random_moments_then_resuming(study, victim, tmp_path):
-    rng, done = random.Random(victim), 0
-    for _ in range(2):
-        command = [
-            sys.executable,
-            "-m",
-            "mpec_demand",
-            "batch",
-            str(study[0]),
-            "--out",
-            str(tmp_path),
-            "--workers",
-            "2",
-        ]
-        with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-            wait_until(lambda n=done: len(list(tmp_path.glob("jobs/*/job.json"))) > n or process.poll() is not None)
-            time.sleep(rng.uniform(0, 0.15))
-            if process.poll() is None and (workers := process.children()):
-                (process if victim == "batch" else rng.choice(workers)).kill()
-                process.wait()
-                wait_until(lambda own=workers: not any(each.is_running() and each.status() != "zombie" for each in own))
-        done = len(list(tmp_path.glob("jobs/*/job.json")))
-        if victim == "worker":
-            break
+    rng, total = random.Random(victim), len(study[1])
+    for _ in range(2 if victim == "batch" else 1):
+        done = statuses(tmp_path).count("converged")
+        with start_batch(study[0], tmp_path, "--workers", "2") as process:
+            wait_until(lambda n=done: statuses(tmp_path).count("converged") > n or process.poll() is not None)
+            time.sleep(rng.uniform(0, 0.03))
+            workers = process.children()
+            (process if victim == "batch" else rng.choice(workers)).kill()
+            process.wait()
+            wait_until(lambda own=workers: all(map(has_ended, own)))
+        assert done < statuses(tmp_path).count("converged") < total
+        assert statuses(tmp_path).count("crashed") == (victim == "worker")
     pd.testing.assert_frame_equal(figures(batch(study[0], tmp_path, workers=2)), figures(study[1]), check_exact=True)
     assert all(load(folder).converged for folder in tmp_path.glob("jobs/*_*"))
-
-
-def test_a_crash_a_hang_and_an_exception_spare_the_other_calls():
-    calls = [("__import__('os').abort()",), ("__import__('time').sleep(600)",), ("1 / 0",), ("6 * 7",)]
-    answers = dict(in_parallel(eval, calls, workers=2, timeouts=[None, 0.2, None, None]))
-    assert [answers[k].kind for k in range(3) if isinstance(answers[k], WorkerError)] == [
-        "crashed",
-        "timeout",
-        "failed",
-    ]
-    assert answers[3] == 42
 
 
 def test_a_job_past_its_limit_is_recorded_and_redone(tmp_path):
@@ -133,26 +114,34 @@ def test_a_job_past_its_limit_is_recorded_and_redone(tmp_path):
     assert json.loads(next(tmp_path.glob("jobs/*/job.json")).read_text())["format"] == 1
 
 
-def test_on_dask_with_a_worker_lost(study, tmp_path):
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
     from distributed import LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options, local_directory=str(tmp_path / "dask")) as cluster:
-        command = [
-            sys.executable,
-            "-m",
-            "mpec_demand",
-            "batch",
-            str(study[0]),
-            "--out",
-            str(tmp_path),
-            "--scheduler",
-            cluster.scheduler_address,
-        ]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            wait_until(lambda: any(tmp_path.glob("jobs/*/job.json")) or process.poll() is not None)
-            psutil.Process(cluster.workers[0].pid).kill()
-        assert process.returncode == 0
+    with LocalCluster(**options, local_directory=str(tmp_path_factory.mktemp("dask"))) as running:
+        yield running
+
+
+def test_leaving_dask_stops_the_jobs(cluster, tmp_path):
+    mark = tmp_path / "pid"
+    endless = f"import os, pathlib, time; pathlib.Path({str(mark)!r}).write_text(str(os.getpid())); time.sleep(600)"
+    awaiting = f"import os, time\nwhile not os.path.exists({str(mark)!r}): time.sleep(0.01)"
+    ends = on_cluster(cluster.scheduler_address, exec, [(endless,), (awaiting,)], [None, 120])
+    assert next(ends) == (1, None)
+    wait_until(mark.read_text)
+    job = psutil.Process(int(mark.read_text()))
+    assert not has_ended(job)
+    ends.close()
+    wait_until(lambda: has_ended(job))
+
+
+def test_on_dask_with_a_worker_lost(study, cluster, tmp_path):
+    with start_batch(study[0], tmp_path, "--scheduler", cluster.scheduler_address) as process:
+        wait_until(lambda: statuses(tmp_path) or process.poll() is not None)
+        psutil.Process(cluster.workers[0].pid).kill()
+        assert len(statuses(tmp_path)) < len(study[1])
+        assert process.wait() == 0
     pd.testing.assert_frame_equal(figures(batch(study[0], tmp_path)), figures(study[1]), check_exact=True)
 
 

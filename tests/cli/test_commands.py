@@ -1,14 +1,19 @@
+import errno
 import json
 import os
 import signal
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from mpec_demand import load
-from mpec_demand.cli.main import main
+from mpec_demand import Result, load
+from mpec_demand.cli.main import DESIGNS, FORMATS, main
+from mpec_demand.reports import tables
+from mpec_demand.simulation import designs
 from tests.economies import MODELS, economy, write_model
 
 TEXT = """
@@ -100,3 +105,53 @@ def test_simulate_solve_counterfactual_and_table(tmp_path, capsys):
     assert "holds an earlier estimate" in capsys.readouterr().err
     assert main(["table", result, "--format", "latex"]) == 0
     assert "tabular" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("anywhere", [False, True])
+def test_an_estimate_that_cannot_be_saved_is_shown_and_rescued(run, anywhere, tmp_path, monkeypatch, capsys):
+    def replace(source, target, original=os.replace):
+        if anywhere or target.parent == tmp_path / "out":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        original(source, target)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Path, "replace", replace)
+    assert run("evaluate", "--quiet") == 2
+    printed, rescued = capsys.readouterr(), list(tmp_path.glob("out-*"))
+    assert "sigma[x]" in printed.out and f"Error: Cannot save in {tmp_path / 'out'}" in printed.err
+    assert len(rescued) == (not anywhere)
+    assert all(load(place).summary() in printed.out and str(place) in printed.err for place in rescued)
+
+
+def test_commands_name_an_unconverged_estimate(run, tmp_path, capsys):
+    assert run("solve", "--set", "solver.max_iterations=1") == 3
+    (tmp_path / "merger.toml").write_text("merge = [[1, 2]]\nmarkets = [0]")
+    merger = [str(tmp_path / "merger.toml"), "--out", str(tmp_path / "merger"), "--quiet"]
+    for command, rest in (("counterfactual", merger), ("table", [])):
+        capsys.readouterr()
+        assert main([command, str(tmp_path / "out"), *rest]) == 0
+        (line,) = capsys.readouterr().err.splitlines()
+        assert line.startswith(f"Warning: The estimate in {tmp_path / 'out'} did not converge")
+
+
+def test_warnings_are_plain_lines(run, monkeypatch, capsys):
+    monkeypatch.setattr(Result, "save", lambda *_: warnings.warn("Mind this.", stacklevel=1))
+    assert (run("evaluate", "--quiet"), capsys.readouterr().err) == (0, "Warning: Mind this.\n")
+
+
+def test_parsing_is_light_and_ctrl_c_while_libraries_load_is_clean():
+    script = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from mpec_demand.cli.main import build_parser, main
+build_parser().format_help()
+assert not {"numpy", "pandas", "pydantic", "casadi"} & set(sys.modules)
+sys.addaudithook(lambda event, about: event == "import" and about[0] == "numpy" and signal.raise_signal(signal.SIGINT))
+sys.exit(main(["table", "nowhere"]))
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (130, "Interrupted.\n")
+
+
+def test_the_help_lists_every_design_and_format():
+    assert (set(DESIGNS), DESIGNS[0], set(FORMATS)) == (set(designs.DESIGNS), designs.DEFAULT, set(tables.FORMATS))

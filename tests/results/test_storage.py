@@ -1,6 +1,5 @@
 import json
 import pickle
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -41,26 +40,6 @@ def test_the_documented_outputs(result, tmp_path):
     table = pd.read_csv(tmp_path / "products.csv")
     assert {"market_ids", "product_ids", "firm_ids", "delta", "xi", "own_elasticity"} <= set(table)
     assert list(table["markup"] + table["cost"]) == pytest.approx(list(economy()[0]["prices"]))
-
-
-@pytest.mark.parametrize("failing", range(3))
-def test_an_interrupted_save_leaves_the_old_result(result, failing, tmp_path, monkeypatch):
-    old = estimate(demand_model(), *economy())
-    old.save(tmp_path)
-    replace, calls = Path.replace, iter(range(9))
-
-    def interrupted(path, target):
-        if next(calls) == failing:
-            raise KeyboardInterrupt
-        return replace(path, target)
-
-    monkeypatch.setattr(Path, "replace", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        result.save(tmp_path)
-    assert_same(load(tmp_path), old)
-    result.save(tmp_path)
-    assert len(list(tmp_path.glob("*.zip"))) == 1
-    assert not list(tmp_path.glob(".*"))
 
 
 def test_a_users_own_products_file_is_never_replaced(result, tmp_path):

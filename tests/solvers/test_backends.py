@@ -4,11 +4,13 @@ import sys
 from functools import cache
 
 import casadi
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
 
 from mpec_demand import ConvergenceWarning, InputError, estimate, load, simulate, solve_pyomo, to_pyomo
+from mpec_demand.model.expression import FUNCTIONS
 from tests.economies import MODELS, demand_model, economy, supply_model
 
 SMALL = economy(1, 12, 7, 8)
@@ -115,3 +117,55 @@ def test_the_pyomo_model_can_be_extended_solved_and_written(tmp_path):
 def test_pyomo_refuses_what_it_cannot_build():
     with pytest.raises(InputError, match="the limit is"):
         to_pyomo(MODELS / "blp.toml")
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_every_function_works_in_a_constraint_with_pyomo(function):
+    bound = float(getattr(np, function)(0.25))
+    model = demand_model(demand__sigma={"x": {"fixed": 1}}, gmm__steps=1, solver__backend="pyomo")
+    result = estimate(model.override({"constraints": f"{function}(beta[x]) == {bound!r}"}), *SMALL)
+    assert result.converged and result.iterations
+    assert result.params["beta[x]"] == pytest.approx(0.25)
+
+
+@pytest.fixture
+def toy():
+    """Its minimum is at x = 3."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=0.5, bounds=(-500, 500))
+    model.objective = pyo.Objective(expr=(model.x - 3) ** 2)
+    model.limit = pyo.Constraint(expr=model.x <= 400)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "answer"), [("asinh", 0, -200), ("asinh", 1, 1e-3), ("acosh", 2, 7), ("atanh", 0, -0.9)]
+)
+def test_inverse_hyperbolic_functions_in_a_users_constraint(toy, name, start, answer):
+    toy.x.value, function = start, getattr(pyo, name)
+    toy.mine = pyo.Constraint(expr=function(toy.x) == function(answer))
+    assert (solve_pyomo(toy), toy.x.value) == ("Solve_Succeeded", pytest.approx(answer, rel=1e-6))
+
+
+def test_pyomo_maximises_and_takes_a_fixed_integer(toy):
+    toy.objective.deactivate()
+    toy.count = pyo.Var(domain=pyo.Integers)
+    toy.count.fix(4)
+    toy.profit = pyo.Objective(expr=toy.count * toy.x - toy.x**2, sense=pyo.maximize)
+    assert (solve_pyomo(toy), toy.x.value) == ("Solve_Succeeded", pytest.approx(2))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda m: setattr(m.x, "domain", pyo.Binary), "discrete variable x"),
+        (lambda m: m.objective.deactivate(), "one active objective.* none"),
+        (lambda m: m.add_component("other", pyo.Objective(expr=m.x)), "objective, other"),
+        (lambda m: m.limit.set_value(pyo.Expr_if(m.x <= 1, m.x, m.x**2) <= 2), "cannot take .* If-then-else"),
+    ],
+)
+def test_what_ipopt_would_get_wrong_is_refused(toy, change, message):
+    change(toy)
+    with pytest.raises(InputError, match=message):
+        solve_pyomo(toy)
+    assert toy.x.value == 0.5
