@@ -34,7 +34,8 @@ def _storable(frame: pd.DataFrame) -> pd.DataFrame:
             column = pd.Series(np.asarray(column), column.index)
         if column.dtype == object or pd.api.types.is_complex_dtype(column):
             column = column.infer_objects()
-            return column.astype("string") if column.dtype.kind in "Oc" else column
+            mixed = column.dtype.kind in "Oc" and pd.api.types.infer_dtype(column) != "string"
+            return column.astype("string") if mixed else column
         return column
 
     index = (
