@@ -8,12 +8,16 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
-from pathlib import Path
+from contextlib import suppress
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 from ..errors import InputError
 from ..model.files import decode
+from .cells import TEXT
 from .numbers import decimal_marks, tidy
 from .table import folded
 
@@ -23,43 +27,79 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version
 
 
 def read_delimited(
-    path: Path, identifiers: Collection[str], encoding: str | None, decimal: str | None, notes: list[str]
-) -> tuple[pd.DataFrame, str | None]:
-    """The file's rows and its decimal mark, if known. `identifiers` stay text, so that 007 is not read as 7."""
-    content = _as_utf8(path, encoding, notes)
+    content: bytes, source: str, listed: Collection[str], encoding: str | None, decimal: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, set[str]]:
+    """The file's rows, and the decimal marks that the first ones prove.
+
+    Any column may turn out to hold codes, so cells stay text, except in columns of numbers with long decimals.
+    """
+    content = _as_utf8(content, source, encoding, notes)
     try:
-        separator, sample = _sample(content)
-        start = header_position(sample, str(path), notes)
-        header = sample[start]
-        labels = [index for index, name in enumerate(header) if folded(name) in identifiers]
-        cells = {cell for row in sample[start + 1 :] for index, cell in enumerate(row) if index not in labels}
-        proven = {decimal} if decimal else decimal_marks(cells)
-        decimal = proven.pop() if len(proven) == 1 else None
-        # Where the mark is unknown, "1.234" may be a thousand; only a comma-separated file settles it.
-        as_text = range(len(header)) if decimal is None and any("," in cell for cell in cells) else labels
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                io.BytesIO(content),
-                sep=separator,
-                header=None,
-                names=range(len(header)),
-                index_col=False,
-                skiprows=start + 1,
-                dtype=dict.fromkeys(as_text, str),
-                decimal="," if decimal == "," and separator != "," else ".",
-                skipinitialspace=True,
-                keep_default_na=False,
-                na_values=[""],
-                **_EXACT_FLOATS,
+        separator, sample, ends = _sample(content)
+        start = header_position(sample, source, notes)
+        header, body = sample[start], [row for row in sample[start + 1 :] if any(row)]
+        if row_names := bool(body) and _has_row_names(header, body):
+            header = ["", *header]
+        cells = [
+            [] if folded(name) in listed else [row[index] for row in body if index < len(row)]
+            for index, name in enumerate(header)
+        ]
+        proven = {decimal} if decimal else decimal_marks(set().union(*cells))
+        mark = "," if proven == {","} else "."
+        long = re.compile(rf"-?[0-9]+\{mark}[0-9]{{5,}}(?:[eE][-+]?[0-9]+)?")
+        measured = [mark != separator and any(map(long.fullmatch, column)) for column in cells]
+        frame = _parse(content, ends[start], separator, "." if mark == separator else mark, measured)
+        if row_names and not content[ends[start] : ends[start] + 99].lstrip().startswith(b'"'):
+            notes.append(
+                f"The header of {source} is one name short, so its first column was read as R's row names. If another "
+                "column lacks its name, add it."
             )
     except (csv.Error, pd.errors.ParserError, pd.errors.ParserWarning) as error:
         raise InputError(
-            f"{path} is not a regular table: {str(error).strip().rstrip('.')}. Every row needs one cell for each name "
-            "in the header; put quotes around text that contains the separator."
+            f"{source} is not a regular table: {str(error).strip().rstrip('.')}. Every row needs one cell for each "
+            "name in the header; put quotes around text that contains the separator."
         ) from None
-    return with_header(frame, header), decimal
+    return with_header(frame, header), proven
+
+
+def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
+    """R's write.table starts each row with a name of its own, and gives that column no heading."""
+    wider = all(len(row) == len(header) + 1 for row in body) and any(row[-1].strip() for row in body)
+    return wider and len({row[0] for row in body}) == len(body)
+
+
+def _parse(content: bytes, start: int, separator: str, mark: str, measured: list[bool]) -> pd.DataFrame:
+    """The rows from byte `start`. Arrow is the faster, and pandas also takes short rows and spaces before quotes."""
+    names, quoted = list(map(str, range(len(measured)))), b'"' in content
+    if separator != " " and not (quoted and (b' "' in content or content.count(b'"') % 2)):
+        kinds = {name: pa.float64() if own else pa.large_string() for name, own in zip(names, measured, strict=True)}
+        with suppress(pa.ArrowInvalid):
+            return pyarrow.csv.read_csv(
+                pa.BufferReader(pa.py_buffer(content)[start:]),
+                pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+                pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
+                pyarrow.csv.ConvertOptions(
+                    column_types=kinds, null_values=[""], strings_can_be_null=True, decimal_point=mark
+                ),
+            ).to_pandas(types_mapper={pa.large_string(): TEXT}.get, split_blocks=True, use_threads=False)
+    # Blank lines stand for those above, so that an error has the file's own line number.
+    above = len(content[:start].splitlines())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pd.errors.ParserWarning)
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        return pd.read_csv(
+            io.BytesIO(b"\n" * above + re.sub(rb"\r(?!\n)", b"\n", memoryview(content)[start:])),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            names=names,
+            index_col=False,
+            dtype={name: TEXT for name, own in zip(names, measured, strict=True) if not own},
+            decimal=mark,
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values=[""],
+            **_EXACT_FLOATS,
+        )
 
 
 def header_position(rows: Sequence[Sequence[object]], source: str, notes: list[str]) -> int:
@@ -82,16 +122,21 @@ def header_position(rows: Sequence[Sequence[object]], source: str, notes: list[s
 def with_header(frame: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
     """Name the columns, and leave out the empty rows and unnamed empty columns that spreadsheets add."""
     names = ["" if pd.isna(name) else tidy(str(name)) for name in header]
-    empty = frame.isna()
-    for index in frame.columns[[not pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes]]:
-        empty[index] |= frame[index].astype(str).str.strip() == ""
-    keep = [index for index, name in enumerate(names) if name or not empty.iloc[:, index].all()]
-    frame = frame.loc[~empty.all(axis=1)].iloc[:, keep]
+    keep = [index for index, name in enumerate(names) if name or not _blank(frame.iloc[:, index]).all()]
+    empty = np.arange(len(frame))
+    for index in keep:
+        empty = empty[_blank(frame.iloc[empty, index])]
+    frame = (frame.drop(frame.index[empty]) if len(empty) else frame).iloc[:, keep]
     return frame.set_axis([names[index] or f"column {index + 1}" for index in keep], axis=1).reset_index(drop=True)
 
 
-def _as_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
-    content = path.read_bytes()
+def _blank(column: pd.Series) -> np.ndarray:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.isna().to_numpy()
+    return (column.astype(TEXT).str.strip().fillna("") == "").to_numpy(bool)
+
+
+def _as_utf8(content: bytes, path: str, encoding: str | None, notes: list[str]) -> bytes:
     try:
         if encoding is not None:
             content = content.decode(encoding).encode()
@@ -117,21 +162,31 @@ def _as_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
     return content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
 
 
-def _sample(content: bytes) -> tuple[str, list[list[str]]]:
-    """The separator that splits the first rows most evenly, and those rows."""
-    text = content[: 2**21].decode(errors="ignore")
+def _sample(content: bytes) -> tuple[str, list[list[str]], list[int]]:
+    """The separator that splits the first rows most evenly, those rows, and the byte at which each ends."""
+    lines = content[: 2**21].splitlines(keepends=True)[: 20 * _SAMPLE_ROWS]
+    texts, ends = [line.decode(errors="ignore") for line in lines], list(itertools.accumulate(map(len, lines)))
 
-    def rows(separator: str) -> list[list[str]]:
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-        return list(itertools.islice(reader, _SAMPLE_ROWS))
+    def split(separator: str) -> tuple[list[list[str]], list[int]]:
+        own = (text.strip() + "\n" for text in texts) if separator == " " else texts
+        reader = csv.reader(own, delimiter=separator, skipinitialspace=True)
+        found = [(row, ends[reader.line_num - 1]) for row in itertools.islice(reader, _SAMPLE_ROWS)]
+        return [row for row, _ in found], [end for _, end in found]
 
-    def evenness(separator: str) -> int:
+    def evenness(separator: str) -> tuple[int, int]:
+        """The number of rows that have the usual number of cells, and that number."""
         try:
-            widths = Counter(len(row) for row in rows(separator) if len(row) > 1)
+            widths = Counter(len(row) for row in split(separator)[0] if len(row) > 1)
         except csv.Error:
-            return -1
-        return max(widths.values(), default=0)
+            return -1, 0
+        return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
     # On a tie the comma loses, because decimal commas can also split rows evenly.
-    separator = max("\t;|,", key=evenness)
-    return separator, rows(separator)
+    even = {separator: evenness(separator) for separator in "\t;|, "}
+    separator = max("\t;|,", key=lambda each: even[each][0])
+    # Spaces are also in names and titles, so they separate only where nothing else is in every row.
+    filled = [text for text in texts[:_SAMPLE_ROWS] if text.strip()]
+    if even[" "][0] >= even[separator][0] and even[" "][1] > even[separator][1]:
+        header = next((text for text in filled if separator in text or len(text.split()) >= even[" "][1] - 1), "")
+        separator = separator if separator in header else " "
+    return separator, *split(separator)

@@ -1,6 +1,7 @@
 """From a path, an example's name or a data frame to a `Table`."""
 
 import importlib.util
+import io
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -13,41 +14,89 @@ from ..errors import InputError, suggestion
 from ..model.files import check_file
 from ..model.model import EXAMPLE_PREFIX
 from ..model.schema import Data
-from .delimited import header_position, read_delimited, with_header
+from .cells import settle_cells
+from .compressed import COMPRESSED, check_archive, unpack
+from .delimited import read_delimited
+from .stata import read_stata
 from .table import Table, folded
+from .totals import check_grand_total
+from .workbooks import read_workbook
 
 MOST_DATA_BYTES = 4 * 2**30
 MOST_WORKBOOK_BYTES = 200 * 2**20
 EXAMPLES = [f"{name}_{part}" for name in ("nevo", "blp", "petrin") for part in ("products", "agents")]
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls")
+_UNREAD = (".ods", ".xlsb", ".pkl", ".pickle", ".rds", ".rdata", ".mat", ".sav", ".tar", ".tgz", ".7z", ".rar", ".zst")
 
 
 def read_table(given: Any, role: str, identifiers: Collection[str], options: Data, notes: list[str]) -> Table:
-    """Read the products or the agents, as `role` says. Anything assumed about the file goes in `notes`."""
+    """Read the products or the agents, as `role` says.
+
+    Anything assumed about the file goes in `notes` now, and anything doubtful about a column when it is first used.
+    Any column can serve as labels. `identifiers` are those known to, which then say nothing about decimal marks.
+    """
     if isinstance(given, Table):
         return given
+    listed = {folded(part) for name in identifiers for part in (name, *label_columns(name))}
+    proven, aliases = None, dict[str, dict[str, str]]()
     if not isinstance(given, str | os.PathLike):
-        return Table(_as_frame(given, role), f"the {role} data", options.decimal)
-    source = os.fspath(given)
+        frame, source = _as_frame(given, role), f"the {role} data"
+    else:
+        source = os.fspath(given)
+        file, suffix = _open(source, role)
+        if suffix in (*_WORKBOOKS, ".dta", ".parquet", ".pq"):
+            frame, aliases = _read_binary(file, suffix, source, role, options.sheet, notes)
+        else:
+            content = file.read_bytes() if isinstance(file, Path) else file.getvalue()
+            frame, proven = read_delimited(content, source, listed, options.encoding, options.decimal, notes)
+            del content, file
+    table = Table(frame, source, options.decimal, aliases, notes=notes, listed=listed)
+    settle_cells(table, proven)
+    if role != "products":  # Those are checked market by market, once their shares are known.
+        check_grand_total(table)
+    return table
+
+
+def label_columns(name: str) -> list[str]:
+    """The columns in a grouping such as "market:C(brand)"."""
+    parts = [part.strip() for part in name.split(":")]
+    return [part[2:-1] if part.startswith("C(") and part.endswith(")") else part for part in parts]
+
+
+def _open(source: str, role: str) -> tuple[Path | io.BytesIO, str]:
+    """The file, unpacked if it is compressed, and the suffix that says how to read it."""
     path = example_path(source) if source.startswith(EXAMPLE_PREFIX) else Path(source)
-    suffix = path.suffix.lower()
-    check_file(path, MOST_WORKBOOK_BYTES if suffix in (".xlsx", ".xlsm") else MOST_DATA_BYTES)
-    if suffix in (".xls", ".ods", ".pkl", ".pickle", ".rds", ".rdata", ".mat", ".zip", ".gz"):
+
+    def limit(name: str) -> int:
+        return MOST_WORKBOOK_BYTES if name.lower().endswith(_WORKBOOKS) else MOST_DATA_BYTES
+
+    check_file(path, limit(path.name))
+    file, name = unpack(path, role, limit) if path.suffix.lower() in COMPRESSED else (path, path.name)
+    suffix = Path(name).suffix.lower()
+    if suffix in (*_UNREAD, *COMPRESSED):
         raise InputError(f"{source}: {suffix} files are not read. Save it as .csv, .xlsx, .dta or .parquet.")
-    if suffix not in (".xlsx", ".xlsm", ".dta", ".parquet", ".pq"):
-        frame, decimal = read_delimited(path, set(map(folded, identifiers)), options.encoding, options.decimal, notes)
-        return Table(frame, source, decimal)
+    if suffix == ".xls":  # Many programs give this name to a newer workbook, or to text.
+        with path.open("rb") if isinstance(file, Path) else io.BytesIO(file.getvalue()[:8]) as opened:
+            head = opened.read(8)
+        suffix = ".xlsx" if head.startswith(b"PK") else suffix if head[:1] in b"\xd0\x09<" else ".txt"
+    return file, suffix
+
+
+def _read_binary(
+    file: Path | io.BytesIO, suffix: str, source: str, role: str, sheet: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, dict[str, dict[str, str]]]:
     try:
         if suffix == ".dta":
-            frame = pd.read_stata(path, convert_categoricals=False)
-        elif suffix in (".parquet", ".pq"):
-            frame = _as_frame(pd.read_parquet(path), role)
-        else:
-            frame = _read_workbook(path, role, options.sheet, notes)
+            return read_stata(file)
+        if suffix not in _WORKBOOKS:
+            return _as_frame(pd.read_parquet(file), role), {}
+        if suffix != ".xls":
+            check_archive(file, source, MOST_DATA_BYTES)
+        return read_workbook(file, suffix, source, role, sheet, notes), {}
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
         raise InputError(f"{source} cannot be read as a {suffix} file ({error}). Save it again.") from None
-    return Table(frame, source, options.decimal)
 
 
 def portable(given: Any, role: str) -> Any:
@@ -80,32 +129,3 @@ def _as_frame(given: Any, role: str) -> pd.DataFrame:
         raise InputError(f"The {role} should be a data frame or a path, not a {type(given).__name__}.")
     indexed = [name for name in given.index.names if name is not None and name not in given.columns]
     return given.reset_index(indexed) if indexed else given.copy()
-
-
-def _is_number(cell: object) -> bool:
-    return isinstance(cell, int | float) and not np.isnan(cell)
-
-
-def _read_workbook(path: Path, role: str, sheet: str | None, notes: list[str]) -> pd.DataFrame:
-    with pd.ExcelFile(path, engine="openpyxl") as book:
-        names = {folded(name): name for name in book.sheet_names}
-        wanted = role if role in names and (role == "agents" or sheet is None) else sheet
-        if wanted is not None and folded(wanted) in names:
-            candidates = [names[folded(wanted)]]
-        elif wanted is not None and role == "products":
-            raise InputError(f"{path} has no sheet '{wanted}'. {suggestion(wanted, book.sheet_names)}")
-        else:
-            heads = {name: pd.read_excel(book, name, header=None, nrows=20) for name in book.sheet_names}
-            filled = [name for name, head in heads.items() if not head.empty]
-            # Notes and codebooks are words alone.
-            candidates = [name for name in filled if heads[name].map(_is_number).to_numpy().any()] or filled
-            if len(candidates) == 1 < len(filled):
-                notes.append(f"Sheet '{candidates[0]}' of {path} was read, being the only one with numbers.")
-        if len(candidates) != 1:
-            raise InputError(
-                f"{path} has {len(candidates)} sheets with data. Name the one to use '{role}'"
-                + (", or set data.sheet." if role == "products" else ".")
-            )
-        cells = pd.read_excel(book, candidates[0], header=None, dtype=object, keep_default_na=False, na_values=[""])
-    start = header_position(cells.head(200).to_numpy().tolist(), str(path), notes)
-    return with_header(cells.iloc[start + 1 :], cells.iloc[start].tolist()).infer_objects()

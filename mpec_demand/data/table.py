@@ -1,10 +1,9 @@
 """`Table`: a user's data, with access to its columns that refuses bad values by name and row."""
 
 import fnmatch
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,68 +11,42 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, counted, listing, suggestion
-from .numbers import as_label, decimal_marks, parse_number, tidy
+from .labels import Groups, label_doubts, natural_order, note, typed_labels
+from .numbers import as_label, decimal_marks, parse_number, plain_floats, tidy
 
-
-@dataclass(frozen=True)
-class Groups:
-    """Rows sorted into groups. Labels are in sorted order, so nothing depends on the order of the rows."""
-
-    codes: Array
-    labels: list[str]
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    @cached_property
-    def sizes(self) -> Array:
-        return np.bincount(self.codes, minlength=len(self))
-
-    @cached_property
-    def members(self) -> list[Array]:
-        """Each group's rows."""
-        return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
-
-    def take(self, rows: Array | slice) -> "Groups":
-        return Groups(self.codes[rows], self.labels)
-
-    def total(self, values: Array) -> Array:
-        return np.bincount(self.codes, values, len(self))
-
-    def named(self, chosen: Array) -> list[str]:
-        """The labels of the groups that a mask selects."""
-        return [self.labels[index] for index in np.flatnonzero(chosen)]
+__all__ = ["Groups", "Table", "folded"]
 
 
 def folded(name: str) -> str:
     return "_".join(tidy(name).casefold().split())
 
 
-def natural_order(label: str) -> tuple[list[str | int], str]:
-    """A sort key under which "market 9" comes before "market 10"."""
-    parts = re.split(r"([0-9]{1,30})", label)
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
-
-
-def typed_labels(labels: pd.Series) -> pd.Series:
-    """Labels as whole numbers if every one is exactly that, and otherwise as text."""
-    codes, distinct = pd.factorize(labels)
-    texts = distinct.tolist()
-    if all(map(re.compile(r"0|-?[1-9][0-9]{0,17}").fullmatch, texts)):
-        return pd.Series(np.array(list(map(int, texts)), dtype=np.int64)[codes], labels.index, name=labels.name)
-    return labels.astype(str)
-
-
 class Table:
-    """A data frame with the name that messages call it by. Rows are counted from 1, under the header."""
+    """A data frame with the name that messages call it by. Rows are counted from 1, under the header.
 
-    def __init__(self, frame: pd.DataFrame, source: str, decimal: str | None = None) -> None:
+    By column, `aliases` has other names for its labels, and `doubts` what is unsure about its numbers. What is
+    doubtful about a column goes in `notes` when it is first used. `listed` has the folded names of identifiers.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        source: str,
+        decimal: str | None = None,
+        aliases: Mapping[str, dict[str, str]] | None = None,
+        doubts: Mapping[str, str] | None = None,
+        notes: list[str] | None = None,
+        listed: Collection[str] = (),
+    ) -> None:
         self.source, self.decimal = source, decimal
+        self.aliases, self.doubts = dict(aliases or {}), dict(doubts or {})
+        self.notes, self.listed = [] if notes is None else notes, listed
         self.index = frame.index
         self.names = [tidy(str(name)) for name in frame.columns]
         self.frame = frame.set_axis(self.names, axis=1).reset_index(drop=True)
         self._numbers: dict[str, Array] = {}
         self._groups: dict[str, Groups] = {}
+        self._label_doubts: dict[str, list[str]] = {}
         if repeated := self.frame.columns[self.frame.columns.duplicated()].unique().tolist():
             raise InputError(f"{source} repeats the {counted('column name', repeated)}. Give each column its own name.")
         if not len(frame):
@@ -84,12 +57,37 @@ class Table:
 
     def about(self) -> dict[str, Any]:
         """What is stored beside the frame, as JSON: `Table(frame, **about)` is this table again."""
-        return {"source": self.source, "decimal": self.decimal}
+        optional = {key: value for key, value in (("aliases", self.aliases), ("doubts", self.doubts)) if value}
+        return {"source": self.source, "decimal": self.decimal, **optional}
 
     def changed(self, columns: Mapping[str, Array], rows: Array | None = None) -> "Table":
-        """A copy of some rows, or of all, with new values for some columns."""
-        frame = self.frame if rows is None else self.frame.iloc[rows]
-        return Table(frame.assign(**columns), self.source, self.decimal)
+        """A copy of some rows, or of all, with new values for some columns.
+
+        A column that has been used is not read again, so it means the same, and keeps the labels of all the rows.
+        """
+        frame, kept = (self.frame, slice(None)) if rows is None else (self.frame.iloc[rows], rows)
+        table = Table(frame.assign(**columns), **self.about(), notes=self.notes, listed=self.listed)
+        table._numbers = {name: values[kept] for name, values in self._numbers.items() if name not in columns}
+        table._groups = {name: groups.take(kept) for name, groups in self._groups.items() if name not in columns}
+        table._label_doubts = {name: doubts for name, doubts in self._label_doubts.items() if name not in columns}
+        return table
+
+    def relabelled(self, name: str, rows: Array, label: object) -> "Table":
+        """A copy with one label in the rows under a mask. Among numbers, a word then equals no number."""
+        cells = self.frame[name].to_numpy(object, copy=True)
+        cells[rows] = label
+        table = self.changed({name: cells})
+        if self.holds_numbers(name):
+            number = label if isinstance(label, float) else self._cell(label, self.decimal or ".")
+            with suppress(InputError):
+                table._numbers[name] = np.where(rows, np.nan if number is None else number, self.numbers(name))
+        return table
+
+    def reporting_to(self, notes: list[str]) -> "Table":
+        """A copy that puts its doubts in other `notes`."""
+        table = self.changed({})
+        table.notes, table._groups = notes, {name: replace(own, notes=notes) for name, own in self._groups.items()}
+        return table
 
     def find(self, name: str) -> str | None:
         """The column of that name, allowing for letter case and spacing unless that is ambiguous."""
@@ -113,14 +111,31 @@ class Table:
         """For example "rows 3, 7", for a mask."""
         return counted("row", (np.flatnonzero(chosen) + 1).tolist())
 
+    def floats(self, name: str) -> Array:
+        """A column as floats, unchecked, with NaN for missing values."""
+        if name in self._numbers:
+            return self._numbers[name]
+        column = self.frame[name]
+        if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+            return column.to_numpy(dtype=float, na_value=np.nan)
+        values = plain_floats(column, self.decimal)
+        return self._parse(name) if values is None else values
+
+    def holds_numbers(self, name: str) -> bool:
+        """Whether each cell is a number or missing. Such a column may be kept as text, so its type does not tell."""
+        if name in self._numbers or self.frame[name].dtype.kind in "biuf":
+            return True
+        head = self.frame[name].head(20).dropna()
+        try:
+            words = any(self._cell(cell, ".") is None and self._cell(cell, ",") is None for cell in head)
+            return not words and self.floats(name) is not None
+        except (InputError, TypeError):
+            return False
+
     def numbers(self, name: str) -> Array:
         """A column as finite floats."""
         if name not in self._numbers:
-            column = self.frame[name]
-            if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
-                values = column.to_numpy(dtype=float, na_value=np.nan)
-            else:
-                values = self._parse(name)
+            values = self.floats(name)
             self._refuse_missing(name, np.isnan(values))
             if np.isinf(values).any():
                 raise InputError(
@@ -128,16 +143,25 @@ class Table:
                     "Look for a division by zero or the log of zero, and correct those values."
                 )
             self._numbers[name] = values
+        if name in self.doubts:
+            note(self.notes, self.doubts[name])
         return self._numbers[name]
 
     def groups(self, name: str) -> Groups:
         """A column as identifiers."""
         if name not in self._groups:
             codes, values = pd.factorize(self.frame[name])
-            texts = [as_label(value) for value in values]
+            texts = [as_label(value) for value in values.tolist()]
             self._refuse_missing(name, np.array([not text for text in texts] + [True])[codes])
             labels = sorted(set(texts), key=natural_order)
-            self._groups[name] = Groups(pd.Index(labels).get_indexer(texts)[codes], labels)
+            groups = Groups(pd.Index(labels).get_indexer(texts)[codes], labels, self.aliases.get(name, {}), self.notes)
+            # Whole numbers are spelled one way, and only the negative ones can be marks.
+            if groups.aliases or values.dtype.kind not in "iu" or values.min() < 0:
+                column = f"Column '{name}' of {self.source}"
+                self._label_doubts[name] = label_doubts(groups, column, folded(name) in self.listed)
+            self._groups[name] = groups
+        for doubt in self._label_doubts.get(name, ()):
+            note(self.notes, doubt)
         return self._groups[name]
 
     def identifiers(self, name: str) -> pd.Series:
@@ -149,7 +173,8 @@ class Table:
         return pd.Series(typed_labels(pd.Series(groups.labels)).to_numpy()[groups.codes], name=name)
 
     def _parse(self, name: str) -> Array:
-        codes, values = pd.factorize(self.frame[name])
+        codes, distinct = pd.factorize(self.frame[name])
+        values = distinct.tolist()
         texts = [value for value in values if isinstance(value, str)]
         decimal = self.decimal or self._decimal_mark(name, texts)
         parsed = [

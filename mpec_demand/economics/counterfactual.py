@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..data.table import natural_order
+from ..data.labels import natural_order
 from ..model.scenario import Scenario
 from .changes import Changed, Roster, apply_scenario
 from .equilibrium import SOLVED, Supply
+from .estimated import Estimated
 from .measures import concentration
 from .outcome import Outcome, outcome
 from .reoptimising import rechosen
@@ -26,9 +27,14 @@ CHANGES = {
 """The columns of each table that the bootstrap gives intervals for."""
 
 
-def solve_scenario(before: World, roster: Roster, scenario: Scenario, sizes: Array) -> dict[str, pd.DataFrame]:
-    """`before` has markups. Money is per unit of market size, and the totals and firms weigh markets by `sizes`."""
-    changed = apply_scenario(before, roster, scenario)
+def solve_scenario(
+    before: World, roster: Roster, known: Estimated, scenario: Scenario, sizes: Array, with_xi: bool = True
+) -> dict[str, pd.DataFrame]:
+    """`before` has markups. Money is per unit of market size, and the totals and firms weigh markets by `sizes`.
+
+    ξ is reported net of absorbed effects. Those take all markets to work out, so a bootstrap draw goes without it.
+    """
+    changed = apply_scenario(before, roster, known, scenario)
     problem, count = before.problem, len(before.problem)
     labels, codes = problem.markets.labels, changed.world.problem.markets.codes
     first_stage = pd.Series(dtype=object)
@@ -73,7 +79,11 @@ def solve_scenario(before: World, roster: Roster, scenario: Scenario, sizes: Arr
     columns |= {f"{name}_change": columns[name] - columns[f"{name}_before"] for name in ("price", "share", "profit")}
     columns |= {"cost_before": padded(before.costs[:, 0], np.nan), "cost": costs, "markup": markup}
     columns |= {"firm_price": new["firm_price"], "tax_revenue": new["tax"] + changed.tariffs * share}
-    columns |= {"delta": new["delta"], "xi": changed.world.xi[:, 0], "own_elasticity": new["own_elasticity"]}
+    xi = changed.world.xi[:, 0] - (changed.absorbed() if with_xi else np.nan)
+    if with_xi and "xi_before" in chosen:
+        effects = known.effects["xi"]
+        chosen["xi_before"][:count] -= effects.total(effects.codes(known.rows), known.rows)
+    columns |= {"delta": new["delta"], "xi": xi, "own_elasticity": new["own_elasticity"]}
     columns |= {name: np.where(unsolved[codes], np.nan, values) for name, values in chosen.items()}
     labelled = {"market": changed.roster.markets, "product": changed.roster.products, "firm": changed.roster.firms}
     products = pd.DataFrame({**labelled, **columns, "status": markets["status"].to_numpy()[codes]})

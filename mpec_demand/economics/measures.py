@@ -65,7 +65,7 @@ def surplus(game: PriceGame, price: Array, demands: list[Demand]) -> Array:
     """What the average consumer would pay for access to each market: the area under the demand for any product.
 
     Demand is traced by raising every price by the same amount. Where money is linear, that area is the log-sum over
-    the price coefficient. Otherwise it is integrated, and is infinite if demand never dies out.
+    the price coefficient. Otherwise it is integrated, and is infinite unless demand falls faster than 1 / price.
     """
     batch = game.batch
     if batch.problem.linear_money:
@@ -73,16 +73,24 @@ def surplus(game: PriceGame, price: Array, demands: list[Demand]) -> Array:
         return np.sum(values, axis=(0, 2, 3))
 
     def buying(surcharge: float) -> Array:
-        parts = [each.chosen.probability @ each.market.weights for each, _ in game.demands(price, surcharge)]
-        return np.sum(parts, axis=(0, 2, 3))
+        """T × consumers, weighted."""
+        parts = [
+            each.chosen.probability.sum(axis=1) * each.market.weights[..., 0]
+            for each, _ in game.demands(price, surcharge)
+        ]
+        return np.sum(parts, axis=0)
 
-    total = np.zeros(len(batch.rows))
+    total, part = np.zeros(len(batch.rows)), np.zeros(1)
     for surcharge in SURCHARGES * batch.problem.price_scale:
-        part = 0.125 * surcharge * buying(surcharge)
-        total += part
-        if not (part > 1e-12 * total).any():
-            break
-    return np.where(part > 1e-6 * total, np.inf, total)
+        previous, part = part, 0.125 * surcharge * buying(surcharge)
+        total += part.sum(axis=1)
+        if not (np.abs(part).sum(axis=1) > 1e-12 * total).any():
+            return total
+    # This far out, a consumer's demand falls as a power of price, so the rest of her area is a geometric series.
+    ratio = np.divide(part, previous, out=np.zeros_like(part), where=previous != 0)
+    endless = ratio > 1 - 1e-5
+    tail = np.divide(part * ratio, 1 - ratio, out=np.zeros_like(part), where=~endless).sum(axis=1)
+    return np.where(np.abs(part * endless).sum(axis=1) > 1e-6 * total, np.inf, total + tail)
 
 
 def by_market(markets: Markets, parts: list[Array]) -> Array:

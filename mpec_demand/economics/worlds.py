@@ -7,9 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.table import Groups, Table
+from ..equations.residuals import cost_columns
 from ..kernels.batches import Batch, assemble
 from ..kernels.markets import Markets, Point
 from ..problem.build import with_products
+from ..problem.form import rho_columns
 from ..problem.problem import Ownership, Problem
 from ..program.criterion import Criterion
 from ..program.expansion import Expansion
@@ -29,6 +31,17 @@ class World:
     @property
     def costs(self) -> Array:
         return self.problem.data.price - self.point.variables[:, 1:2]
+
+    @property
+    def cost_shocks(self) -> Array:
+        """ω by row, absorbed effects included. Without a supply side it is all of cost."""
+        with np.errstate(invalid="ignore"):
+            return ((np.log(self.costs) if self.problem.structure.log_costs else self.costs) - self._cost_index)[:, 0]
+
+    @property
+    def _cost_index(self) -> Array:
+        structure = self.problem.structure
+        return cost_columns(structure, self.problem.data, self.xi) @ self.point.theta[structure.gamma, None]
 
     def rows(self, source: Array) -> "World":
         """Some rows, or copies of them, in just their markets. Shares are stale unless whole markets are taken."""
@@ -68,6 +81,25 @@ class World:
         delta = (self.xi if xi is None else xi) + problem.data.linear @ self.point.theta[problem.structure.beta, None]
         world = World(problem, Point(self.point.theta, delta))
         return world if self.point.markup is None else world.with_costs(self.costs)
+
+    def with_data(self, table: Table, xi: Array | None = None, shocks: Array | float = 0.0) -> "World":
+        """With other characteristics, and the costs that the cost formula then gives. ω changes only by `shocks`."""
+        moved = self.with_table(table, xi)
+        change = moved._cost_index - self._cost_index + shocks
+        return moved.with_costs(
+            self.costs * np.exp(change) if self.problem.structure.log_costs else self.costs + change
+        )
+
+    def with_nests(self, where: str) -> "World":
+        """With the nests that the table now has."""
+        problem = self.problem
+        if (old := problem.nests) is None:
+            return self
+        given = problem.table.groups(problem.table.require(str(problem.spec.demand.nests), ""))
+        codes = np.array([old.position[old.require(label, "nest", where)] for label in given.labels])
+        nests = replace(old, codes=codes[given.codes])
+        data = replace(problem.data, rho=rho_columns(problem.structure, nests, len(problem)))
+        return World(replace(problem, nests=nests, data=data), self.point)
 
     def with_costs(self, costs: Array) -> "World":
         return World(

@@ -81,7 +81,7 @@ def price_basis(problem: Problem) -> Array:
     """A polynomial in own and summed rival columns, of the highest degree up to 3 with 20 rows for each coefficient."""
     terms, table, markets = problem.terms, problem.table, problem.markets
     used = set().union(*(columns_in(term.expression) for term in (*terms.linear, *terms.random, *terms.costs)))
-    names = [name for name in sorted(used - problem.endogenous - {XI}) if table.frame[name].dtype.kind in "biuf"]
+    names = [name for name in sorted(used - problem.endogenous - {XI}) if table.holds_numbers(name)]
     own = [table.numbers(name) for name in names]
     columns = [*own, *(markets.total(values)[markets.codes] - values for values in own)]
     columns = [(values - values.mean()) / values.std() for values in columns if values.std() > 0]

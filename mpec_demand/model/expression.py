@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +13,8 @@ from ..arrays import Matrix
 @dataclass(frozen=True)
 class Number:
     value: float
+    text: str = field(default="", compare=False, repr=False)
+    """As typed, in case it is a code."""
 
 
 @dataclass(frozen=True)

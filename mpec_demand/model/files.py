@@ -3,7 +3,9 @@
 import codecs
 import io
 import itertools
+import re
 import tomllib
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,30 @@ _MARKS = (
 _CODE_PAGES = ["cp1252", "cp932", "gb18030", "cp949", "cp1251"]
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "‘": "'", "’": "'", "\u00a0": " ", "−": "-"})
+_PADDED = re.compile(
+    r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*|(?<![\w.:+-])(0[0-9]+(?:\.[0-9]+)?)(?=\s*(?:[,\]}#]|$))""", re.M
+)
+
+
+class TypedNumber(float):
+    """A number with its text, which matters if it is a code: product 1.10 is not product 1.1."""
+
+    text: str
+
+
+def _number(text: str) -> float:
+    number = TypedNumber(text)
+    number.text = text
+    return number
+
+
+def _loads(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text, parse_float=_number)
+    except tomllib.TOMLDecodeError:
+        # Word processors curl quotes and harden spaces, and TOML has no 007. Only an invalid text is mended.
+        text = _PADDED.sub(lambda match: f'"{match[1]}"' if match[1] else match[0], text.translate(_TYPOGRAPHY))
+        return tomllib.loads(text, parse_float=_number)
 
 
 def check_file(path: Path, most_bytes: int) -> None:
@@ -66,19 +92,22 @@ def read_toml(path: Path) -> dict[str, Any]:
     check_file(path, MOST_SETTINGS_BYTES)
     content = path.read_bytes()
     try:
-        text = decode(content)[0]
+        text, guess = decode(content)
     except UnicodeError:
         raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            # Word processors curl quotes and harden spaces. Only a file that is otherwise invalid is straightened.
-            return tomllib.loads(text.translate(_TYPOGRAPHY))
+        tables = _loads(text)
     except (ValueError, RecursionError) as error:
         hint = " In a path, use / or single quotes instead of a backslash." if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.{hint}") from None
+    if guess and (word := [part for part in repr(tables).split("'") if not part.isascii()]):
+        warnings.warn(
+            f"{path} is not UTF-8 and was read as {guess}, which gives '{word[0]:.40}'. If that is wrong, save the "
+            "file as UTF-8.",
+            stacklevel=2,
+        )
+    return tables
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -87,7 +116,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
         if character == "=" and text.count('"', 0, at) % 2 == 0 and text[:at].strip():
             key, value = text[:at].strip(), text[at + 1 :].strip()
             try:
-                return key, tomllib.loads(f"value = {value}")["value"]
+                return key, _loads(f"value = {value}")["value"]
             except (ValueError, RecursionError):
                 return key, value
     raise InputError(f"--set takes KEY=VALUE, such as solver.form=full, not '{text}'.")

@@ -243,7 +243,7 @@ class _Parser:
             self.unexpected("a column or a number")
         self.position += 1
         if kind == "number":
-            return Number(float(text))
+            return Number(float(text), text)
         if self.peek() != ("symbol", "("):
             return Column(text.strip("`"))
         function = "arcsinh" if text == "asinh" else text

@@ -1,16 +1,16 @@
 """The tables and keys of a scenario file."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
+from pydantic import BeforeValidator, Field, FiniteFloat, WrapValidator, model_validator
 
 from ..errors import InputError
-from .files import read_toml
+from .files import TypedNumber, read_toml
 from .model import assign
 from .schema import Conduct, Label, ProfitWeights, Section, checked
 
@@ -21,6 +21,17 @@ def _several(given: Any) -> Any:
     return given.tolist() if hasattr(given, "tolist") else given
 
 
+def _as_cell(given: Any, check: Callable[[Any], Any]) -> Any:
+    """A number keeps its text, and a whole one its digits, in case the column holds codes."""
+    given = given.item() if isinstance(given, np.generic) else given
+    if isinstance(given, date):
+        return str(given).removesuffix(" 00:00:00")
+    if isinstance(given, int) and abs(given) > 2**53:
+        return str(given)
+    return given if isinstance(given, TypedNumber) and np.isfinite(given) else check(given)
+
+
+Cell = Annotated[FiniteFloat | str, WrapValidator(_as_cell)]
 Labels = Annotated[tuple[Label, ...], BeforeValidator(_several)]
 
 
@@ -54,6 +65,7 @@ class Change(Selection):
 
 class ColumnChange(Change):
     column: str
+    value: Cell | None = None  # type: ignore[assignment]
 
 
 class Tariff(Selection):
@@ -76,7 +88,7 @@ class Entrant(Section):
     product: Label | None = None
     like: Label | None = None
     markets: Labels | None = None
-    values: dict[str, FiniteFloat | str] = Field(default_factory=dict)
+    values: dict[str, Cell] = Field(default_factory=dict)
     xi: FiniteFloat | None = None
     cost: FiniteFloat | None = None
     price: FiniteFloat | None = None
@@ -109,6 +121,10 @@ class Scenario(Section):
         if len({each.consumers for each in self.tax + self.subsidy} - {None}) > 4:
             raise ValueError("taxes and subsidies can name at most 4 groups of consumers. Combine some.")
         return self
+
+    def selections(self) -> list[Selection]:
+        parts = (self.divest, self.remove, self.change, self.costs, self.tariff, self.tax, self.subsidy, self.hold)
+        return [each for part in parts for each in part]
 
 
 def read_scenario(given: Mapping[str, Any] | str | os.PathLike[str] | None, settings: Mapping[str, Any]) -> Scenario:

@@ -1,13 +1,23 @@
 """The tables and keys of a model file, as frozen typed objects."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
 from ..errors import InputError, suggestion
+from .files import TypedNumber
 
 
 class Section(BaseModel):
@@ -86,7 +96,32 @@ def _as_list(given: Any) -> Any:
 
 def _as_table(given: Any) -> Any:
     names = _as_list(given)
-    return {str(name): {} for name in names} if isinstance(names, list | tuple) else given
+    return {_typed(name): {} for name in names} if isinstance(names, list | tuple) else given
+
+
+class Untyped(str):
+    """A label that came as a Python float, and so may have lost a final zero."""
+
+
+def _typed(given: Any) -> str:
+    return given.text if isinstance(given, TypedNumber) else str(given)
+
+
+def _as_label(given: Any, check: Callable[[Any], str]) -> str:
+    if isinstance(given, float) and not isinstance(given, TypedNumber):
+        return Untyped(given)
+    return check(given if isinstance(given, str | list | dict | None) else _typed(given))
+
+
+def _by_label(given: Any) -> Any:
+    """TOML takes the bare key 1.10 for a table 1 with a key 10."""
+    if not isinstance(given, dict):
+        return given
+    found: dict[str, Any] = {}
+    for key, value in given.items():
+        dotted = isinstance(value, dict) and value and all(str(inner).isdigit() for inner in value)
+        found |= {f"{key}.{inner}": each for inner, each in value.items()} if dotted else {_typed(key): value}
+    return found
 
 
 def _as_text(given: Any) -> Any:
@@ -96,9 +131,7 @@ def _as_text(given: Any) -> Any:
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Setting = Annotated[Parameter, BeforeValidator(_as_parameter)]
 Settings = Annotated[dict[str, Setting], BeforeValidator(_as_table)]
-Label = Annotated[
-    str, BeforeValidator(lambda given: given if isinstance(given, str | bool | list | dict | None) else str(given))
-]
+Label = Annotated[str, WrapValidator(_as_label)]
 Conduct = Literal["firms", "single", "collusion"]
 ProfitWeights = FiniteFloat | tuple[tuple[Label, Label, FiniteFloat], ...]
 Location = Annotated[str, BeforeValidator(_as_text)]
@@ -109,7 +142,7 @@ class Data(Section):
     agents: Location | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    sheet: str | None = None
+    sheet: Label | None = None
 
 
 class Columns(Section):
@@ -168,7 +201,7 @@ class Demand(Section):
     alpha: Setting | None = None
     nests: str | None = None
     rho: Setting | None = None
-    rho_by_nest: Annotated[bool | dict[str, Setting], BeforeValidator(_as_table)] = False
+    rho_by_nest: Annotated[bool | dict[str, Setting], BeforeValidator(_by_label), BeforeValidator(_as_table)] = False
 
     @model_validator(mode="after")
     def _check(self) -> "Demand":
@@ -223,7 +256,7 @@ class Demographic(Section):
     """A normal variable, or its exponential, that the integration rule draws."""
 
     distribution: Literal["normal", "lognormal"] = "normal"
-    mean: FiniteFloat | str | dict[str, FiniteFloat] = 0.0
+    mean: Annotated[FiniteFloat | str | dict[str, FiniteFloat], BeforeValidator(_by_label)] = 0.0
     sd: FiniteFloat = Field(default=1.0, gt=0)
     shift: float = Field(default=0.0, ge=-5, le=5)
 

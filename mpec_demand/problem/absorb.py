@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from ..arrays import Array
+from ..data.reading import label_columns
 from ..data.table import Groups, Table
 from ..errors import InputError
 
@@ -39,6 +40,11 @@ class Absorber:
         own = self._coefficients(columns)[first : first + len(groups)] / np.sqrt(groups.sizes)[:, None]
         return own + columns.mean(axis=0) - own[groups.codes].mean(axis=0)
 
+    def parts(self, column: Array) -> list[Array]:
+        """For each set of effects, its groups' values in a column. Only their sums over the sets are unique."""
+        found = np.split(self._coefficients(column[:, None])[:, 0], np.cumsum(list(map(len, self.effects)))[:-1])
+        return [values / np.sqrt(effect.sizes) for values, effect in zip(found, self.effects, strict=True)]
+
     def _coefficients(self, columns: Array) -> Array:
         sums = self.dummies.T @ columns
         if len(self.effects) == 1:
@@ -62,9 +68,11 @@ def build_absorber(names: Sequence[str], table: Table, where: str) -> Absorber:
 
 def grouped_by(name: str, table: Table, purpose: str) -> Groups:
     """The groups of a column, or of several joined by ":" for their combinations."""
-    parts = [name] if table.find(name) else [part.strip() for part in name.split(":")]
-    parts = [part[2:-1] if part.startswith("C(") and part.endswith(")") else part for part in parts]
-    return combine([table.groups(table.require(part, purpose)) for part in parts])
+    return combine([table.groups(column) for column in grouping_columns(name, table, purpose)])
+
+
+def grouping_columns(name: str, table: Table, purpose: str = "") -> list[str]:
+    return [table.require(part, purpose) for part in ([name] if table.find(name) else label_columns(name))]
 
 
 def combine(groups: Sequence[Groups]) -> Groups:

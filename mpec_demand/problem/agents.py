@@ -1,6 +1,7 @@
 """Simulated consumers: from a file, from an integration rule, or from both."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,15 +66,16 @@ def build_agents(
     market, weight = spec.columns.market, spec.columns.weight
     if given is None:
         frame, codes, weights = pd.DataFrame(index=range(len(markets))), np.arange(len(markets)), np.ones(len(markets))
-        source, decimal = "the generated agents", None
+        about: dict[str, Any] = {"source": "the generated agents"}
     else:
         rows, codes = _match_markets(given, market, markets, notes)
         weights = _read_weights(given, spec, notes)[rows]
         if given.find(weight) is None:
             weights = weights / np.bincount(codes)[codes]
-        frame, source, decimal = given.frame.iloc[rows], given.source, given.decimal
+        frame, about = given.frame.iloc[rows], given.about()
         frame = frame.drop(columns=[name for name in map(given.find, (market, weight)) if name is not None])
-    names = [f"nodes{index}" for index in range(len(spec.demand.sigma))]
+        about["aliases"] = {name: own for name, own in given.aliases.items() if name in frame}
+    source, names = about["source"], [f"nodes{index}" for index in range(len(spec.demand.sigma))]
     settings, normals = spec.integration or Integration(), None
     if given is not None and (spec.integration is None or given.find("nodes0")):
         for name in names:
@@ -84,7 +86,7 @@ def build_agents(
         rows, normals, factors = _integrate(settings, len(names) + len(settings.demographics), codes, given is not None)
         frame, codes, weights = frame.iloc[rows], codes[rows], weights[rows] * factors
     frame = frame.assign(**{market: pd.Categorical.from_codes(codes, markets.labels), weight: weights})
-    agents = Agents(Table(frame, source, decimal), Groups(codes, markets.labels), weights)
+    agents = Agents(Table(frame, **about, notes=notes), Groups(codes, markets.labels), weights)
     if normals is None:
         return agents
     if both := [name for name in settings.demographics if agents.table.find(name)]:
@@ -102,7 +104,8 @@ def _market_means(name: str, demographic: Demographic, products: Table, markets:
         return market_values(products, products.require(mean, f"which {where} names"), markets)
     if not isinstance(mean, dict):
         return np.full(len(markets), mean)
-    given = {as_label(label): value for label, value in mean.items()}
+    given = {markets.find(label, "market", where): value for label, value in mean.items()}
+    given |= {as_label(label): value for label, value in mean.items()}
     if lacking := [label for label in markets.labels if label not in given]:
         raise InputError(f"{where} has no value for {counted('market', lacking)}. Add one for each market.")
     return np.array([given[label] for label in markets.labels])
@@ -172,11 +175,7 @@ def _match_markets(given: Table, name: str, markets: Groups, notes: list[str]) -
         notes.append(f"There is no column '{name}' in {given.source}, so every market has the same agents.")
         return np.tile(np.arange(len(given)), len(markets)), np.repeat(np.arange(len(markets)), len(given))
     theirs = given.groups(column)
-    position = pd.Index(markets.labels).get_indexer(theirs.labels)
-    if (position < 0).any():
-        ours, others = ([label.lstrip("0") for label in groups.labels] for groups in (markets, theirs))
-        if len(set(ours)) == len(ours) and len(set(others)) == len(others):
-            position = pd.Index(ours).get_indexer(others)  # A spreadsheet strips the zeros from one file's 007.
+    position = _positions(theirs, markets, given.source, notes)
     if (lacking := ~np.isin(np.arange(len(markets)), position)).any():
         raise InputError(
             f"{given.source} has no agents for {counted('market', markets.named(lacking))}. It has "
@@ -186,6 +185,24 @@ def _match_markets(given: Table, name: str, markets: Groups, notes: list[str]) -
         notes.append(f"Agents of {counted('market', theirs.named(position < 0))} are unused: no products are there.")
     rows = np.flatnonzero(position[theirs.codes] >= 0)
     return rows, position[theirs.codes[rows]]
+
+
+def _positions(theirs: Groups, markets: Groups, source: str, notes: list[str]) -> Array:
+    """For each of the agents' markets, its position among the products', or −1."""
+    position = pd.Index(markets.labels).get_indexer(theirs.labels)
+    ours, others = ([groups.aliases.get(label, label) for label in groups.labels] for groups in (markets, theirs))
+    if markets.aliases and theirs.aliases and len(set(ours)) == len(ours) and len(set(others)) == len(others):
+        # Stata's encode numbers each file's names afresh.
+        by_name = pd.Index(ours).get_indexer(others)
+        if (by_name >= 0).sum() == len(markets) and (by_name != position).any():
+            notes.append(f"The markets of {source} have other codes than the products', and were matched by label.")
+            return by_name
+    # A spreadsheet strips the zeros from one file's 007, and one file may have names where the other has codes.
+    for code in np.setdiff1d(np.arange(len(markets)), position):
+        spelled = theirs.spellings(markets.labels[code]) or theirs.spellings(ours[code])
+        if len(spelled) == 1 and position[theirs.position[spelled[0]]] < 0:
+            position[theirs.position[spelled[0]]] = code
+    return position
 
 
 def _integrate(settings: Integration, dimensions: int, codes: Array, sampled: bool) -> tuple[Array, Array, Array]:

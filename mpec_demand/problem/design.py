@@ -4,13 +4,14 @@ import itertools
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array
-from ..data.numbers import as_label
+from ..data.labels import label_number
 from ..data.table import Table
-from ..errors import InputError, suggestion
+from ..errors import InputError
 from ..model.expression import (
     ONE,
     Call,
@@ -25,6 +26,7 @@ from ..model.expression import (
     rewrite,
 )
 from ..model.formula import MOST_TERMS, Factor, Product, parse_formula, parse_term
+from .dummies import cell_rows, redundant, split_dummies
 
 XI = "xi"
 """In a cost formula this name is the unobserved quality, never a column."""
@@ -44,11 +46,17 @@ class Term:
         return Term(f"the derivative of {self.label} in {name}", differentiate(self.expression, name or ""))
 
 
-def formula_terms(text: str, table: Table, where: str, absorbed: bool = False, symbol: str | None = None) -> list[Term]:
-    """A formula's columns. `C(x)` loses its first level where other terms, or absorbed effects, already span it."""
+def formula_terms(
+    text: str, table: Table, where: str, absorbed: bool = False, symbol: str | None = None, fixed: Collection[str] = ()
+) -> list[Term]:
+    """A formula's columns. `C(x)` loses its first level where other terms, or absorbed effects, already span it.
+
+    An interaction of dummies also loses its empty and redundant cells, apart from those whose coefficients are `fixed`.
+    """
     products = [_resolve(product, table, where, symbol) for product in parse_formula(text, where)]
     spanned = {_key(product) for product in products} | ({_key(())} if absorbed else set())
     terms: list[Term] = []
+    crossed: set[int] = set()
     for product in products:
         choices = []
         for factor in product:
@@ -58,8 +66,12 @@ def formula_terms(text: str, table: Table, where: str, absorbed: bool = False, s
                 spanned.add(rest)
         if len(terms) + math.prod(map(len, choices)) > MOST_TERMS:
             raise InputError(f"{where} expands to more than {MOST_TERMS:,} columns. List fixed effects under absorb.")
+        if sum(factor.categorical for factor in product) > 1:
+            crossed.update(range(len(terms), len(terms) + math.prod(map(len, choices))))
         terms += map(_multiply, itertools.product(*choices))
-    return terms
+    free = {index: term.expression for index, term in enumerate(terms) if term.label not in fixed}
+    spare = redundant(free, crossed, table, absorbed) if crossed else set()
+    return [term for index, term in enumerate(terms) if index not in spare]
 
 
 def single_term(text: str, table: Table, where: str, symbol: str | None = None) -> Term:
@@ -75,17 +87,20 @@ def single_term(text: str, table: Table, where: str, symbol: str | None = None) 
 def matrix(terms: Sequence[Term], table: Table) -> Array:
     """The terms' values, rows × terms."""
 
-    def read(leaf: Column | Is) -> Array:
+    def read(rows: Array | slice, leaf: Column | Is) -> Array:
         if isinstance(leaf, Column):
-            return table.numbers(leaf.name)
+            return table.numbers(leaf.name)[rows]
         groups = table.groups(leaf.name)
-        return 1.0 * (groups.codes == (groups.labels.index(leaf.level) if leaf.level in groups.labels else -1))
+        return 1.0 * (groups.codes[rows] == groups.position.get(leaf.level, -1))
 
-    values = np.empty((len(table), len(terms)), order="F")
+    values = np.zeros((len(table), len(terms)), order="F")
     for index, term in enumerate(terms):
+        dummies, rest = split_dummies(term.expression)
+        rows = cell_rows(dummies, table) if dummies else slice(None)
         with np.errstate(all="ignore"):
-            values[:, index] = evaluate(term.expression, read)
-        if (undefined := ~np.isfinite(values[:, index])).any():
+            values[rows, index] = found = evaluate(rest, partial(read, rows))
+        if not np.isfinite(found).all():
+            undefined = ~np.isfinite(values[:, index])
             raise InputError(
                 f"'{term.label}' is not a finite number in {table.rows(undefined)} of {table.source}. The usual cause "
                 "is a log of, or a division by, a value that is not positive. Correct those rows or change the term."
@@ -129,16 +144,32 @@ def _resolve(product: Product, table: Table, where: str, symbol: str | None) -> 
     """The same factors, with each name spelled as the table spells it."""
 
     def spelled(node: Expression) -> Expression | None:
+        if isinstance(node, Call) and node.function in ("==", "!=") and symbol not in columns_in(node):
+            return _code_comparison(node, table, where)
         if not isinstance(node, Column | Is) or (isinstance(node, Column) and node.name == symbol):
             return None
         name = table.require(node.name, f"which {where} uses")
         if isinstance(node, Column):
             return Column(name)
-        level, levels = as_label(node.level), table.groups(name).labels
-        if level not in levels:
-            raise InputError(f"{where}: column '{name}' is never '{level}'. {suggestion(level, levels)}")
+        groups = table.groups(name)
+        if (level := groups.find(node.level, name, where)) is None:
+            raise InputError(f"{where}: column '{name}' is never '{node.level}'. {groups.suggestion(node.level)}")
         return Is(name, level)
 
     if any(factor.categorical and factor.expression == Column(symbol or "") for factor in product):
         raise InputError(f"{where}: {symbol} is a number, so it cannot go in C(...).")
     return tuple(Factor(factor.label, rewrite(factor.expression, spelled), factor.categorical) for factor in product)
+
+
+def _code_comparison(node: Call, table: Table, where: str) -> Expression | None:
+    """`code == 1.10` as a comparison of labels, if as one of numbers it would take in 1.1 too."""
+    column, number = sorted(node.arguments, key=lambda argument: isinstance(argument, Number))
+    if not (isinstance(column, Column) and isinstance(number, Number) and label_number(number.text) is not None):
+        return None
+    name = table.find(column.name)
+    if name is None or table.frame[name].dtype.kind not in "OUT" or not table.holds_numbers(name):
+        return None
+    twins = table.groups(name).spellings(number.text)
+    if len(twins) < 2 or number.text not in twins:
+        return None
+    return Is(name, number.text) if node.function == "==" else call("-", ONE, Is(name, number.text))

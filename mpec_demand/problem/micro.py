@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..data.numbers import as_label
 from ..data.table import Groups, Table
-from ..errors import InputError, suggestion
+from ..errors import InputError
 from ..model.schema import Mean, Survey
 from .agents import Agents
 from .design import Term, matrix, single_term
@@ -77,9 +76,7 @@ def read_micro(surveys: tuple[Survey, ...], table: Table, markets: Groups, agent
     targets, found = [], []
     for index, survey in enumerate(surveys):
         if survey.markets is not None:
-            labels = [as_label(label) for label in survey.markets]
-            for label in set(labels) - set(markets.labels):
-                raise InputError(f"micro.markets: there is no market '{label}'. {suggestion(label, markets.labels)}")
+            labels = [markets.require(label, "market", "micro.markets") for label in survey.markets]
             taken[index] = np.isin(markets.labels, labels)
         for moment in survey.moments:
             names.append(moment.name or f"moment {len(names) + 1}")

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..data.numbers import as_label
 from ..data.table import Groups
-from ..errors import InputError, suggestion
+from ..errors import InputError
 from ..model.schema import Conduct, ProfitWeights
 from .problem import Ownership
 
@@ -33,6 +32,4 @@ def build_ownership(
 
 
 def firm_code(firms: Groups, label: object, where: str) -> int:
-    if (text := as_label(label)) not in firms.labels:
-        raise InputError(f"{where}: there is no firm '{text}'. {suggestion(text, firms.labels)}")
-    return firms.labels.index(text)
+    return firms.position[firms.require(label, "firm", where)]

@@ -1,12 +1,12 @@
 """The list of parameters: their names, starts and bounds, and what each taste parameter multiplies."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
-from ..data.numbers import as_label
 from ..data.table import Groups, Table
 from ..errors import InputError, suggestion
 from ..model.expression import Column
@@ -14,6 +14,7 @@ from ..model.schema import Demand, Parameter
 from .design import Term, single_term
 
 MOST_RHO = 0.99
+_LEVEL = re.compile(r"C\(([^()]+)\)\[([^\]]*)\]")
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,8 @@ def nest_parameters(demand: Demand, nests: Groups | None, linear_model: bool) ->
     common = demand.rho or Parameter()
     settings = {"rho": common}
     if demand.rho_by_nest:
-        given = {} if demand.rho_by_nest is True else {as_label(k): v for k, v in demand.rho_by_nest.items()}
-        for label in given.keys() - set(nests.labels):
-            raise InputError(f"demand.rho_by_nest: there is no nest '{label}'. {suggestion(label, nests.labels)}")
+        keys = {} if demand.rho_by_nest is True else demand.rho_by_nest
+        given = {nests.require(key, "nest", "demand.rho_by_nest"): setting for key, setting in keys.items()}
         settings = {f"rho[{label}]": given.get(label, common) for label in nests.labels}
     for name, setting in settings.items():
         if max(setting.start or 0, setting.fixed or 0, setting.lower or 0) > MOST_RHO:
@@ -107,6 +107,8 @@ def locate(key: str, terms: Sequence[Term], table: Table, where: str, extra: str
     labels = [term.label for term in terms]
     if key in labels:
         return labels.index(key)
+    if (respelled := _LEVEL.sub(lambda match: _level(match, table, where), key)) in labels:
+        return labels.index(respelled)
     try:
         expression = single_term(key, table, where, extra).expression
     except InputError:
@@ -115,6 +117,13 @@ def locate(key: str, terms: Sequence[Term], table: Table, where: str, extra: str
         if term.expression == expression:
             return index
     raise InputError(f"{where}: '{key}' is not among the terms that it can refer to. {suggestion(key, labels)}")
+
+
+def _level(match: re.Match[str], table: Table, where: str) -> str:
+    """C(column)[level], with the level as the data spell it."""
+    column = table.find(match[1].strip("` "))
+    found = None if column is None else table.groups(column).find(match[2], column, where)
+    return f"C({match[1]})[{found or match[2]}]"
 
 
 def starts_and_bounds(entries: Sequence[Entry]) -> tuple[Array, Array, Array]:

@@ -40,6 +40,43 @@ def read_shares(table: Table, columns: Columns, markets: Groups) -> Array:
     return shares
 
 
+def check_outside_good(table: Table, columns: Columns, markets: Groups) -> None:
+    """Shares of total sales fall a little short of 1 when they are rounded, and the gap is no outside good."""
+    try:
+        shares = read_shares(table, columns, markets)
+    except InputError as error:
+        # A row of totals is the likelier cause of shares past 1, or of a market of two sizes.
+        raise InputError(" ".join([str(error), *(text for text in table.notes if "each row counts" in text)])) from None
+    gaps = 1 - markets.total(shares)
+    if gaps.min() > 0.1:
+        return
+    name = columns.quantity or columns.share
+    errors = markets.total(_rounding(shares)) if columns.quantity is None else np.zeros(len(markets))
+    if not (unsure := gaps <= np.maximum(errors, 0 if columns.quantity is None else 1e-6)).any():
+        return
+    text = (
+        f"Shares from '{name}' in {table.source} sum to 1 within their rounding (to {1 - gaps.min():.9g}) in "
+        f"{counted('market', markets.named(unsure))}, which leaves nothing sure for the outside good. Divide sales by "
+        "the whole potential market, buyers of nothing included, and keep all the digits."
+    )
+    if ((gaps <= errors) & (gaps < 1e-6)).any() or (unsure.all() and len(markets) > 2 and gaps.max() < 2e-3):
+        raise InputError(text)
+    table.notes.append(text)
+
+
+def _rounding(shares: Array) -> Array:
+    """The most that each share may have lost to single precision, or to a fixed number of decimals or of digits."""
+    if (shares.astype(np.float32) == shares).all():
+        return 4e-7 * shares
+    magnitude = 10 ** np.ceil(np.log10(shares))
+    for digits in range(2, 10):
+        for unit in (np.full(len(shares), 0.1**digits), magnitude * 0.1**digits):
+            if np.allclose(shares / unit, np.round(shares / unit), rtol=1e-13, atol=0):
+                # Eight digits or more may be a print of single precision.
+                return np.maximum(unit / 2, 4e-7 * shares)
+    return np.zeros(len(shares))
+
+
 def _market_sizes(table: Table, name: str, markets: Groups) -> Array:
     sizes = table.numbers(name)
     if (sizes <= 0).any():

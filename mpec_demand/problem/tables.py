@@ -6,9 +6,11 @@ import numpy as np
 
 from ..data.reading import read_table
 from ..data.table import Groups, Table
+from ..data.totals import check_totals
 from ..errors import InputError
 from ..model.schema import Specification
 from .absorb import combine
+from .shares import check_outside_good
 
 
 def read_tables(spec: Specification, products: Any, agents: Any, notes: list[str]) -> tuple[Table, Table | None]:
@@ -26,7 +28,11 @@ def read_tables(spec: Specification, products: Any, agents: Any, notes: list[str
         )
     identifiers = [columns.market, columns.firm, columns.product, columns.cluster, demand.nests or "", *demand.absorb]
     identifiers += [spec.characteristics.track or ""] if spec.characteristics else []
+    identifiers += spec.supply.absorb if spec.supply else ()
+    identifiers += [each.group or "" for each in (*demand.build, *(spec.supply.build if spec.supply else ()))]
     table = read_table(products, "products", [name for name in identifiers if name], spec.data, notes)
+    if not isinstance(products, Table):  # A saved result's data were checked when they were first read.
+        _check_rows(spec, table)
     if agents is not None and not (
         demand.sigma or any(demand.pi.values()) or demand.income or demand.lognormal or demand.build or spec.micro
     ):
@@ -34,6 +40,14 @@ def read_tables(spec: Specification, products: Any, agents: Any, notes: list[str
             notes.append("The model has no sigma and no pi, so the agents are not used.")
         agents = None
     return table, None if agents is None else read_table(agents, "agents", [columns.market], spec.data, notes)
+
+
+def _check_rows(spec: Specification, table: Table) -> None:
+    columns = spec.columns
+    market, sales = table.find(columns.market), table.find(columns.quantity or columns.share)
+    if market is not None and sales is not None and table.holds_numbers(sales):
+        check_totals(table, market, sales, table.find(columns.price))
+        check_outside_good(table, columns, table.groups(market))
 
 
 def optional_column(spec: Specification, table: Table, role: str, needed_for: str | None) -> str | None:

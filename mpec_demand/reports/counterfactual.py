@@ -24,6 +24,11 @@ UNITS = "Money is per unit of market size, averaged over markets. Prices are tho
 
 
 def _verdict(about: Mapping[str, Any], tables: Tables) -> str:
+    unsure = "THE ESTIMATE DID NOT CONVERGE, so these figures cannot be relied on. "
+    return unsure * about["estimate_unconverged"] + _equilibria(about, tables)
+
+
+def _equilibria(about: Mapping[str, Any], tables: Tables) -> str:
     counts = tables["markets"]["status"].value_counts()
     if about["converged"]:
         return (
@@ -83,7 +88,8 @@ def counterfactual_text(about: Mapping[str, Any], tables: Tables) -> str:
 
 
 def headline_html(about: Mapping[str, Any], tables: Tables) -> str:
-    parts = [html.banner(_verdict(about, tables), about["converged"]), html.table(*_totals(about, tables))]
+    sound = about["converged"] and not about["estimate_unconverged"]
+    parts = [html.banner(_verdict(about, tables), sound), html.table(*_totals(about, tables))]
     return "\n".join([*parts, html.paragraph(UNITS), html.bullets(about["warnings"])])
 
 

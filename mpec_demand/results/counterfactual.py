@@ -1,22 +1,26 @@
 """`Counterfactual`: a scenario's outcome, with its summary, report and files."""
 
 import os
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.table import typed_labels
-from ..economics.changes import Roster
+from ..data.labels import typed_labels
 from ..economics.counterfactual import CHANGES, GOOD, solve_scenario
+from ..economics.estimated import Estimated
+from ..economics.selection import Roster, condition_term
 from ..economics.worlds import World
-from ..errors import counted
+from ..errors import InputError, counted
 from ..kernels.markets import single_threaded
 from ..model.scenario import Scenario
 from ..reports.counterfactual import counterfactual_page, counterfactual_text, headline_html
 from ..reports.text import Text
 from .economy import Economy, intervals
+from .outputs import free_name
 from .record import Record
 from .storage import Attachment, save_record
 
@@ -59,12 +63,16 @@ class Counterfactual:
     def warnings(self) -> list[str]:
         return list(self._about["warnings"])
 
+    @property
+    def _shown(self) -> dict[str, Any]:
+        return self._about | {"estimate_unconverged": is_unconverged(self._record)}
+
     def summary(self) -> str:
-        return Text(counterfactual_text(self._about, self._tables))
+        return Text(counterfactual_text(self._shown, self._tables))
 
     def report(self) -> str:
         """A self-contained HTML page."""
-        return counterfactual_page(self._about, self._tables)
+        return counterfactual_page(self._shown, self._tables)
 
     def save(self, dir: str | os.PathLike[str]) -> None:
         """Write result.json, products.csv, markets.csv, firms.csv and report.html, with the estimate behind them."""
@@ -81,31 +89,49 @@ class Counterfactual:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return headline_html(self._about, self._tables)
+        return headline_html(self._shown, self._tables)
 
 
 def run_counterfactual(economy: Economy, scenario: Scenario, bootstrap: int, level: float, seed: int) -> Counterfactual:
-    world, rows = economy.part(scenario.markets, "counterfactuals")
+    notes: list[str] = []
+    problem = economy.world.problem
+    table = problem.table.reporting_to(notes)
+    columns = {noun: table.find(getattr(problem.spec.columns, noun)) for noun in ("market", "product", "firm")}
+    labels = {noun: table.groups(column) for noun, column in columns.items() if column is not None}
+    markets = scenario.markets and [labels["market"].require(m, "market", "counterfactuals") for m in scenario.markets]
+    world, rows = economy.part(markets, "counterfactuals")
+    for each in scenario.selections():
+        with suppress(InputError):  # Labels are read from all markets, so that a code means the same in each.
+            condition_term(each.where or "1", table, "where")
     whole = economy.roster
-    roster = Roster(whole.markets[rows], whole.products[rows], whole.firms[rows], world.problem.table)
-    sizes = economy.sizes[np.unique(economy.world.problem.markets.codes[rows])]
+    roster = Roster(whole.markets[rows], whole.products[rows], whole.firms[rows], table.changed({}, rows), labels)
+    sizes = economy.sizes[np.unique(problem.markets.codes[rows])]
 
     def solve(at: World) -> dict[str, pd.DataFrame]:
-        return solve_scenario(economy.pricing(at, rows, scenario.conduct_before), roster, scenario, sizes)
+        @cache
+        def everywhere() -> World:
+            return economy.world if at is world else at if markets is None else economy.world.refitted(at.point.theta)
+
+        def priced() -> World:
+            return economy.pricing(everywhere(), np.arange(len(problem)), scenario.conduct_before)
+
+        known = Estimated(problem, rows, notes, everywhere, priced)
+        before = economy.pricing(at, rows, scenario.conduct_before)
+        return solve_scenario(before, roster, known, scenario, sizes, with_xi=at is world)
 
     with single_threaded():
         tables = solve(world)
     good = tables["markets"]["status"].isin(GOOD)
-    warnings = _warnings(economy.record, tables)
+    warnings = [*_warnings(economy.record, tables), *notes]
     if bootstrap:
         draws: dict[str, list[np.ndarray]] = {name: [] for name in CHANGES}
         failed = 0
         for found in economy.draws(world, solve, bootstrap, seed):
             failed += bool((good & ~found["markets"]["status"].isin(GOOD)).any())
-            for name, columns in CHANGES.items():
-                draws[name].append(found[name][columns].to_numpy())
-        for name, columns in CHANGES.items():
-            for position, column in enumerate(columns):
+            for name, changes in CHANGES.items():
+                draws[name].append(found[name][changes].to_numpy())
+        for name, changes in CHANGES.items():
+            for position, column in enumerate(changes):
                 for statistic, values in intervals(
                     np.array([draw[:, position] for draw in draws[name]]), level
                 ).items():
@@ -116,13 +142,19 @@ def run_counterfactual(economy: Economy, scenario: Scenario, bootstrap: int, lev
                 "not solved "
                 "are left out of those draws' intervals, which may therefore be too narrow."
             )
+    tables = _with_users_names(columns, tables, warnings)
     about = {
         "converged": bool(good.all()),
         "scenario": scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True),
         "bootstrap": {"draws": int(bootstrap), "level": level, "seed": seed} if bootstrap else None,
         "warnings": warnings,
     }
-    return Counterfactual(economy.record, about, _with_users_names(economy, tables))
+    return Counterfactual(economy.record, about, tables)
+
+
+def is_unconverged(record: Record) -> bool:
+    """Values that were only evaluated make no claim to be a minimum."""
+    return record.optimised and not record.convergence.converged
 
 
 def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
@@ -137,7 +169,7 @@ def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
         for status, meaning in meanings.items()
         if len(names := markets["market"][markets["status"] == status])
     ]
-    if record.optimised and not record.convergence.converged:
+    if is_unconverged(record):
         found.append("The estimate behind this counterfactual did not converge.")
     if len(rising := markets["market"][markets["upward_mass"] > 0]):
         found.append(
@@ -146,15 +178,25 @@ def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
             "equilibrium "
             "there is local, and those consumers' surplus has no meaning."
         )
+    if len(endless := markets["market"][np.isinf(markets[["surplus_before", "surplus"]]).any(axis=1)]):
+        found.append(
+            f"Surplus is infinite in {counted('market', endless)}, where some demand falls no faster than 1 / price, "
+            "so changes in surplus and welfare have no value there."
+        )
     if negative := int((products["cost_before"] < 0).sum()):
         found.append(f"{negative:,} of the recovered costs {'is' if negative == 1 else 'are'} negative.")
     return found
 
 
-def _with_users_names(economy: Economy, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+def _with_users_names(
+    columns: dict[str, str | None], tables: dict[str, pd.DataFrame], notes: list[str]
+) -> dict[str, pd.DataFrame]:
     """Identifiers get the data's column names and, if they are all whole numbers, become numbers again."""
-    table, columns = economy.world.problem.table, economy.world.problem.spec.columns
-    names = {role: table.find(getattr(columns, role)) or role for role in ("market", "product", "firm")}
+    taken = {name for frame in tables.values() for name in frame.columns} - set(columns)
+    names: dict[str, str] = {}
+    for role in sorted(columns, key=lambda role: columns[role] is None):
+        wanted = columns[role] or role
+        names[role] = free_name(wanted, taken | set(names.values()), notes if wanted in taken else [])
     for frame in tables.values():
         for name in {*names, "firm_after"}.intersection(frame.columns):
             frame[name] = typed_labels(frame[name])

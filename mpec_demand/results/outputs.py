@@ -1,5 +1,7 @@
 """The table of outputs by product."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,18 @@ from ..estimation.gmm import Fit
 from ..kernels.markets import Markets
 from ..problem.problem import Problem
 from ..program.criterion import conditions_at, errors_at
+
+OUTPUTS = frozenset({"price", "share", "delta", "xi", "omega", "own_elasticity", "markup", "cost"})
+
+
+def free_name(name: str, taken: Collection[str], notes: list[str]) -> str:
+    """An identifier's name in the outputs, which must not be that of another column."""
+    found = name
+    while found in taken:
+        found += "_id"
+    if found != name:
+        notes.append(f"The identifier '{name}' has the name of an output, so the outputs call it '{found}'.")
+    return found
 
 
 def identifier_columns(problem: Problem) -> dict[str, pd.Series]:
@@ -21,7 +35,11 @@ def identifier_columns(problem: Problem) -> dict[str, pd.Series]:
 
 def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     problem, point, price = fit.problem, fit.point, fit.problem.data.price[:, 0]
-    columns: dict[str, pd.Series | Array] = {**identifier_columns(problem)}
+    identifiers, renamed = identifier_columns(problem), list[str]()
+    taken = OUTPUTS | {f"foc[{name}]" for name in problem.structure.chosen}
+    columns: dict[str, pd.Series | Array] = {
+        free_name(name, taken | (identifiers.keys() - {name}), renamed): values for name, values in identifiers.items()
+    }
     if problem.price_column is not None:
         columns["price"] = price
     columns |= {"share": problem.shares, "delta": point.delta[:, 0]}
@@ -36,4 +54,4 @@ def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]
         if markups is not None:
             columns |= {"markup": markups, "cost": price - markups}
         cautions = price_cautions(fit, elasticities, markups, rising)
-    return pd.DataFrame(columns).set_axis(problem.table.index), cautions
+    return pd.DataFrame(columns).set_axis(problem.table.index), [*renamed, *cautions]

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -19,7 +20,7 @@ from ..errors import ConvergenceWarning, InputError
 from ..instruments.exogeneity import exogeneity
 from ..kernels.markets import single_threaded
 from ..model.scenario import read_scenario
-from .counterfactual import Counterfactual, run_counterfactual
+from .counterfactual import Counterfactual, is_unconverged, run_counterfactual
 from .economy import Economy, check_level, intervals
 from .record import Record
 
@@ -124,7 +125,13 @@ class Questions:
 
         world = self._economy.part(None, "consumer surplus")[0]
         return self._answer(
-            world, measure, lambda values: pd.Series(values, self._markets(), name="surplus"), bootstrap, level, seed
+            world,
+            measure,
+            lambda values: pd.Series(values, self._markets(), name="surplus"),
+            bootstrap,
+            level,
+            seed,
+            depth=3,
         )
 
     def concentration(self) -> pd.Series:
@@ -136,13 +143,18 @@ class Questions:
 
     def second_stage(self, formula: str, *, effect: str | None = None, weighted: bool = False) -> pd.DataFrame:
         """Regress an absorbed effect, by default the first, on characteristics. `weighted` is Nevo's way."""
-        return second_stage(self._economy.world, formula, effect, self._record.covariance, weighted)
+        world, notes = self._economy.world, list[str]()
+        world = World(replace(world.problem, table=world.problem.table.reporting_to(notes)), world.point)
+        found = second_stage(world, formula, effect, self._record.covariance, weighted)
+        self._caution(notes)
+        return found
 
     def exogeneity(self) -> pd.DataFrame:
         """Regressions of ξ and ω on the instruments of standard BLP, and of the price that those predict on ξ."""
         problem, products = self._economy.part(None, "predicted price")[0].problem, self._record.products
         if problem.firms is None:
             problem.table.require(problem.spec.columns.firm, "which BLP's instruments need")
+        self._caution()
         return exogeneity(problem, {name: products[name].to_numpy() for name in ("xi", "omega") if name in products})
 
     def counterfactual(
@@ -157,9 +169,17 @@ class Questions:
         """The equilibrium in a scenario: a file, a dictionary, or its keys as arguments, as in `merge=[[1, 2]]`."""
         check_level(level)
         found = run_counterfactual(self._economy, read_scenario(scenario, keys), bootstrap, level, seed)
+        self._caution()
         if not found.converged:
             warnings.warn(found.warnings[0], ConvergenceWarning, stacklevel=2)
         return found
+
+    def _caution(self, notes: Sequence[str] = (), depth: int = 3) -> None:
+        """Warn the caller of a public method of what its answer rests on."""
+        if is_unconverged(self._record):
+            warnings.warn("This answer rests on an estimate that did not converge.", ConvergenceWarning, depth)
+        for text in notes:
+            warnings.warn(text, stacklevel=depth)
 
     def _identifiers(self, role: str) -> pd.Series:
         table = self._economy.world.problem.table
@@ -171,12 +191,16 @@ class Questions:
         return pd.Index(self._identifiers("market").iloc[first])
 
     def _matrix(
-        self, market: Any, what: str, measure: Callable[[World, Array], Array], *bootstrap: Any
+        self, market: Any, what: str, measure: Callable[[World, Array], Array], bootstrap: int, level: float, seed: int
     ) -> pd.DataFrame:
-        labels = self._economy.world.problem.markets.labels
+        notes: list[str] = []
+        markets = replace(self._economy.world.problem.markets, notes=notes)
+        labels = markets.labels
         if market is None and len(labels) > 1:
             raise InputError(f"Name the market whose {what} you want, such as {labels[0]!r}.")
-        world, rows = self._economy.part([labels[0] if market is None else market], what)
+        world, rows = self._economy.part(
+            [labels[0] if market is None else markets.require(market, "market", what)], what
+        )
         products = pd.Index(self._identifiers("product").iloc[rows])
 
         def labelled(values: Array) -> pd.DataFrame:
@@ -185,10 +209,17 @@ class Questions:
             )
             return pd.DataFrame(values, products, columns)
 
-        return self._answer(world, lambda at: measure(at, rows), labelled, *bootstrap)
+        return self._answer(world, lambda at: measure(at, rows), labelled, bootstrap, level, seed, notes)
 
     def _by_product(
-        self, name: str, measure: Callable[[World], Array], conduct: Any, weights: Any, *bootstrap: Any
+        self,
+        name: str,
+        measure: Callable[[World], Array],
+        conduct: Any,
+        weights: Any,
+        bootstrap: int,
+        level: float,
+        seed: int,
     ) -> Labelled:
         economy = self._economy
         world, rows = economy.part(None, f"{name}s")
@@ -197,16 +228,24 @@ class Questions:
             world,
             lambda at: measure(economy.pricing(at, rows, conduct, weights)),
             lambda values: pd.Series(values, index, name=name),
-            *bootstrap,
+            bootstrap,
+            level,
+            seed,
         )
 
     def _answer(
-        self, world: World, measure: Callable[[World], Array], labelled: Callable[[Array], Labelled], *bootstrap: Any
+        self,
+        world: World,
+        measure: Callable[[World], Array],
+        labelled: Callable[[Array], Labelled],
+        count: int,
+        level: float,
+        seed: int,
+        notes: Sequence[str] = (),
+        depth: int = 4,
     ) -> Labelled:
-        count, level, seed = bootstrap
         check_level(level)
-        if self._record.optimised and not self._record.convergence.converged:
-            warnings.warn("This answer rests on an estimate that did not converge.", ConvergenceWarning, stacklevel=3)
+        self._caution(notes, depth + 1)
         with single_threaded():
             answer = labelled(values := measure(world))
         if not count:
@@ -216,7 +255,7 @@ class Questions:
             warnings.warn(
                 f"{failed} of {count} draws had no answer somewhere, and are left out there.",
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=depth,
             )
         index = (
             answer.index

@@ -1,0 +1,103 @@
+"""What a fresh table's cells are: which text is numbers, with which decimal mark, and which must stay as typed."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .numbers import decimal_marks, parse_number, plain_floats, widened
+from .table import Table, folded
+
+TEXT = pd.StringDtype("pyarrow")
+MOST_CODES = 10_000
+"""A column of decimals with more values than this is a measurement, unless the model lists it as an identifier."""
+_HEAD = 200
+_GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")
+_TRUTH = {word: word.lower() == "true" for word in ("True", "TRUE", "true", "False", "FALSE", "false")}
+
+
+def settle_cells(table: Table, proven: set[str] | None) -> None:
+    """Set the table's decimal mark, doubts and types. `proven` has the marks seen in a text file, or is None."""
+    frame, stated, delimited = table.frame, table.decimal is not None, proven is not None
+    for name in table.names:
+        if str(frame[name].dtype).lower() == "float32":
+            frame[name] = widened(frame[name])
+        elif delimited and frame[name].dtype == TEXT:
+            frame[name] = frame[name].str.strip()
+    texts = [name for name in table.names if frame[name].dtype.kind in "OUT" and folded(name) not in table.listed]
+    if not stated:
+        proven = proven or decimal_marks(cell for name in texts for cell in _words(frame[name].head(_HEAD)))
+        grouped = {name: cell for name in texts if (cell := _ambiguous(frame[name]))}
+        if grouped and not proven:
+            proven = decimal_marks(cell for name in texts for cell in _words(frame[name]))
+        table.decimal = next(iter(proven)) if len(proven) == 1 else None
+        for name, cell in grouped.items():
+            if "." in cell and (reading := _doubtful_point(frame[name], cell, table.decimal, delimited)):
+                table.doubts[name] = (
+                    f"In column '{name}' of {table.source}, the point in '{cell}' could mark decimals or thousands. "
+                    f'It was read as {reading}. Set decimal = "," or decimal = "." under [data] to settle it.'
+                )
+    for name in texts:
+        if delimited and frame[name].dtype == TEXT:
+            frame[name] = _typed(frame[name], table.decimal)
+        elif frame[name].dtype == object and pd.api.types.infer_dtype(frame[name]).startswith("mixed"):
+            frame[name] = _one_mark(frame[name], table.decimal)
+
+
+def _words(column: pd.Series) -> list[str]:
+    with suppress(TypeError):  # A column of lists is no use, but does no harm.
+        return [cell for cell in column.unique().tolist() if isinstance(cell, str)]
+    return []
+
+
+def _ambiguous(column: pd.Series) -> str | None:
+    """A cell such as 12.500, if the column holds numbers and none of them shows what the mark means."""
+    for cells in (column.head(_HEAD), column):
+        if cells.dtype == TEXT:
+            cells = cells[cells.str.contains("[^0-9]", na=False)]
+        words = _words(cells)
+        if any(parse_number(word, ".") is None or parse_number(word, ",") is None for word in words):
+            return None
+    return next((word for word in words if _GROUPED.fullmatch(word)), None)
+
+
+def _doubtful_point(column: pd.Series, cell: str, decimal: str | None, delimited: bool) -> str | None:
+    """How a point was read, unless the rest of the file leaves no doubt about it."""
+    if decimal == ",":
+        # One program writes a whole text file, but a workbook's columns may come from anywhere.
+        return None if delimited else f"{parse_number(cell, ','):g}, since other columns have decimal commas"
+    words = _words(column)
+    pointed = sum("." in word for word in words)
+    # Decimals either lose their final zeros or are all padded with them, whole numbers included.
+    uneven = pointed < column.nunique() and (pointed > 5 or any(re.search(r"\.\d\d0", word) for word in words))
+    return f"{parse_number(cell, '.'):g}" if decimal is None or uneven else None
+
+
+def _typed(column: pd.Series, decimal: str | None) -> pd.Series | np.ndarray:
+    """A column of a text file as numbers, if they would print as they were typed, and otherwise as it is."""
+    if column.head(1).isin(_TRUTH).all() and column.isin(_TRUTH).all():
+        return column.map(_TRUTH).astype(bool)
+    if (values := plain_floats(column, decimal)) is None or np.isfinite(values).sum() < column.count():
+        return column
+    cells = pa.array(column)
+    if not pc.any(pc.match_substring_regex(cells, "[.,eE]")).as_py():
+        with suppress(pa.ArrowInvalid):
+            if not pc.any(pc.match_substring_regex(cells, r"^(-0|\+|0[0-9])")).as_py():
+                counts = np.array(pc.cast(cells, pa.int64()))
+                return counts if counts.dtype.kind == "i" or not (np.abs(values) > 2**53).any() else column
+        return column
+    if len(pc.unique(cells[: 3 * MOST_CODES])) > MOST_CODES or len(distinct := pc.unique(cells)) > MOST_CODES:
+        return values
+    words = [word.replace(",", ".") for word in distinct.drop_null().to_pylist()]
+    whole = all(re.fullmatch(r"(0|-?[1-9][0-9]{0,14})(\.0*)?", word) for word in words)
+    return values if whole or all(repr(float(word)) in (word, f"{word}.0") for word in words) else column
+
+
+def _one_mark(column: pd.Series, decimal: str | None) -> pd.Series:
+    """Numbers among text with decimal commas, written likewise, because a saved result holds such a column as text."""
+    if ({decimal} if decimal else decimal_marks(_words(column))) != {","}:
+        return column
+    return column.map(lambda cell: str(cell).replace(".", ",") if isinstance(cell, float) and cell == cell else cell)
