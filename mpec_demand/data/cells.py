@@ -53,11 +53,15 @@ def _words(column: pd.Series) -> list[str]:
     return []
 
 
+def _digits(column: pd.Series) -> np.ndarray:
+    return np.array(pc.ascii_is_decimal(pa.array(column)).fill_null(True))
+
+
 def _ambiguous(column: pd.Series) -> str | None:
     """A cell such as 12.500, if the column holds numbers and none of them shows what the mark means."""
     for cells in (column.head(_HEAD), column):
         if cells.dtype == TEXT:
-            cells = cells[cells.str.contains("[^0-9]", na=False)]
+            cells = cells[~_digits(cells)]
         words = _words(cells)
         if any(parse_number(word, ".") is None or parse_number(word, ",") is None for word in words):
             return None
@@ -80,20 +84,21 @@ def _typed(column: pd.Series, decimal: str | None) -> pd.Series | np.ndarray:
     """A column of a text file as numbers, if they would print as they were typed, and otherwise as it is."""
     if column.head(1).isin(_TRUTH).all() and column.isin(_TRUTH).all():
         return column.map(_TRUTH).astype(bool)
-    if (values := plain_floats(column, decimal)) is None or np.isfinite(values).sum() < column.count():
-        return column
     cells = pa.array(column)
-    if not pc.any(pc.match_substring_regex(cells, "[.,eE]")).as_py():
-        with suppress(pa.ArrowInvalid):
-            if not pc.any(pc.match_substring_regex(cells, r"^(-0|\+|0[0-9])")).as_py():
-                counts = np.array(pc.cast(cells, pa.int64()))
-                return counts if counts.dtype.kind == "i" or not (np.abs(values) > 2**53).any() else column
+    with suppress(pa.ArrowInvalid):
+        pc.cast(cells[:_HEAD], pa.int64())
+        counts = pc.cast(cells, pa.int64())
+        exact = pc.all(pc.equal(pc.cast(counts, cells.type), cells)).as_py()
+        values = np.array(counts)  # Floats, if some are missing.
+        return values if exact and (not counts.null_count or np.nanmax(np.abs(values)) < 2**53) else column
+    floats = plain_floats(column, decimal)
+    if floats is None or np.isfinite(floats).sum() < column.count() or _digits(column).all():
         return column
     if len(pc.unique(cells[: 3 * MOST_CODES])) > MOST_CODES or len(distinct := pc.unique(cells)) > MOST_CODES:
-        return values
+        return floats
     words = [word.replace(",", ".") for word in distinct.drop_null().to_pylist()]
     whole = all(re.fullmatch(r"(0|-?[1-9][0-9]{0,14})(\.0*)?", word) for word in words)
-    return values if whole or all(repr(float(word)) in (word, f"{word}.0") for word in words) else column
+    return floats if whole or all(repr(float(word)) in (word, f"{word}.0") for word in words) else column
 
 
 def _one_mark(column: pd.Series, decimal: str | None) -> pd.Series:

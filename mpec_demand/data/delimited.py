@@ -59,7 +59,22 @@ def read_delimited(
             f"{source} is not a regular table: {str(error).strip().rstrip('.')}. Every row needs one cell for each "
             "name in the header; put quotes around text that contains the separator."
         ) from None
-    return with_header(frame, header), proven
+    frame = with_header(frame, header)
+    if b'"' in content:
+        _check_quotes(frame, separator, source, notes)
+    return frame, proven
+
+
+def _check_quotes(frame: pd.DataFrame, separator: str, source: str, notes: list[str]) -> None:
+    """Two stray quotes, such as inch marks, make one cell of all the rows between them."""
+    for name, column in frame.items():
+        if column.dtype == TEXT and len(broken := column[column.str.contains(r"[\r\n]", na=False)]):
+            long = broken.index[[cell.count(separator) >= frame.shape[1] - 1 for cell in broken]]
+            if len(long) and separator != " ":
+                notes.append(
+                    f"In row {long[0] + 1} of {source}, the quoted cell under '{name}' runs over lines that look "
+                    "like rows, which are not read as such. If a quote is stray, remove it."
+                )
 
 
 def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
@@ -125,7 +140,8 @@ def with_header(frame: pd.DataFrame, header: Sequence[object]) -> pd.DataFrame:
     keep = [index for index, name in enumerate(names) if name or not _blank(frame.iloc[:, index]).all()]
     empty = np.arange(len(frame))
     for index in keep:
-        empty = empty[_blank(frame.iloc[empty, index])]
+        column = frame.iloc[:, index]
+        empty = empty[_blank(column if len(empty) == len(frame) else column.iloc[empty])]
     frame = (frame.drop(frame.index[empty]) if len(empty) else frame).iloc[:, keep]
     return frame.set_axis([names[index] or f"column {index + 1}" for index in keep], axis=1).reset_index(drop=True)
 

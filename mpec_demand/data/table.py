@@ -77,6 +77,10 @@ class Table:
         cells = self.frame[name].to_numpy(object, copy=True)
         cells[rows] = label
         table = self.changed({name: cells})
+        if (groups := self._groups.get(name)) is not None:
+            text = as_label(label)
+            labels = groups.labels if text in groups.position else [*groups.labels, text]
+            table._groups[name] = replace(groups, codes=np.where(rows, labels.index(text), groups.codes), labels=labels)
         if self.holds_numbers(name):
             number = label if isinstance(label, float) else self._cell(label, self.decimal or ".")
             with suppress(InputError):

@@ -50,4 +50,7 @@ def _spanned(columns: dict[int, Array], count: int) -> set[int]:
     rows = [columns[key] for key in filled]
     ends = np.cumsum([0, *map(len, rows)])
     matrix = sparse.csr_array((np.ones(ends[-1]), np.concatenate([ends[:0], *rows]), ends), (len(rows), count))
-    return (columns.keys() - set(filled)) | {filled[at] for at in dependencies((matrix @ matrix.T).toarray(), 1e-10)}
+    # One row of each kind is enough, and a random sum of the dummies tells the kinds apart.
+    kinds = np.unique(np.random.default_rng(0).normal(size=len(rows)) @ matrix, return_index=True)[1]
+    spanned = dependencies(matrix[:, kinds].T.toarray(), exact=True)
+    return (columns.keys() - set(filled)) | {filled[at] for at in spanned}

@@ -1,9 +1,8 @@
 """A file as people really save it reads like a clean one, or is refused with the cause."""
 
-import contextlib
 import csv
+import io
 
-import numpy as np
 import pandas as pd
 import polars
 import pytest
@@ -116,6 +115,13 @@ def test_refusals(content, message, tmp_path):
         read_bytes(tmp_path, content).numbers("x")
 
 
+def test_rows_lost_between_stray_quotes_are_named(tmp_path):
+    table = read_bytes(tmp_path, b'id,x,name\n1,2,"big\n2,3,mid\n3,4,24"\n4,5,"two\nlines"\n', notes=(notes := []))
+    assert list(table.numbers("x")) == [2, 5]
+    assert len(notes) == 1
+    assert "row 1 of" in notes[0]
+
+
 def test_the_decimal_option_settles_an_ambiguous_file(tmp_path):
     content = b"id;x\n1;1,234\n2;2,500\n"
     assert list(read_bytes(tmp_path, content, decimal=",").numbers("x")) == [1.234, 2.5]
@@ -140,11 +146,51 @@ def test_numbers_survive_any_dialect(tmp_path_factory, values, dialect, encoding
     assert list(read_bytes(tmp_path_factory.mktemp("f"), content).numbers("x")) == [0.5, *values]
 
 
-@settings(max_examples=200)
-@given(
-    st.lists(st.sampled_from([b"x", b"id", b"1", b"2.5", b",", b";", b"\n", b"\r", b'"', b" ", b"\xe9", b"#", b"\t"]))
+CELLS = st.sampled_from(
+    ["1", "2.5", "-3e2", "007", "1.10", "0.1234567", " 4", "NA", "a b", "é", 'say "hi"', "a,b;c", "x\ny"]
 )
-def test_any_bytes_are_read_or_refused(tmp_path_factory, pieces):
-    with contextlib.suppress(InputError):
-        table = read_bytes(tmp_path_factory.mktemp("f"), b"".join(pieces))
-        assert np.isfinite(table.numbers(table.require("x", "to test"))).all()
+
+
+@settings(max_examples=100)
+@given(
+    st.lists(st.tuples(CELLS, CELLS), min_size=3, max_size=6),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.lists(
+        st.tuples(st.integers(0, 99), st.sampled_from([b"1", b",", b";", b"\n", b'"', b" ", b"\xe9", b"\0"])),
+        max_size=2,
+    ),
+)
+def test_any_bytes_are_read_or_refused(tmp_path_factory, rows, separator, newline, damage):
+    """A whole file must be read, and a damaged one may be refused. What is read is what the csv module finds."""
+    text = io.StringIO()
+    quoting = csv.QUOTE_ALL if newline == "\r" else csv.QUOTE_MINIMAL
+    writer = csv.writer(text, delimiter=separator, lineterminator=newline, quoting=quoting)
+    writer.writerows([("id", "x", "code"), *((f"r{at}", *row) for at, row in enumerate(rows))])
+    content = text.getvalue().encode("cp1252")
+    first = content.index(b"r1") - 2
+    for at, byte in damage:
+        at = first + at % (len(content) - first)
+        content = content[:at] + byte + content[at:]
+    try:
+        table = read_bytes(tmp_path_factory.mktemp("f"), content, encoding="cp1252", decimal=".")
+        found = list(zip(*(table.groups(table.require(name, "")).by_row for name in ("id", "x", "code")), strict=True))
+    except InputError:
+        assert damage
+        return
+    found = [[" ".join(cell.split()) for cell in row] for row in found]
+    lines = io.StringIO(content.replace(b"\0", b"").decode("cp1252"), newline="")
+    cells = [
+        [" ".join(cell.split()) for cell in row]
+        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    ]
+    expected = [row[:3] for row in cells[1:] if any(row)]
+    for at, name in enumerate(("id", "x", "code")):
+        typed = [row[at] for row in expected]
+        try:
+            numbers = list(map(float, typed))
+        except ValueError:
+            assert [row[at] for row in found] == typed
+        else:
+            assert list(table.numbers(name)) == numbers
+            assert [row[at] for row in found] == typed or any(len(cell) > 7 for cell in typed)

@@ -2,6 +2,7 @@ import contextlib
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -31,6 +32,36 @@ TABLE = Table(FRAME, "the data")
 )
 def test_terms(formula, labels):
     assert [term.label for term in formula_terms(formula, TABLE, "test")] == labels
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "1 + C(a):C(b)",
+        "1 + C(a) * C(b)",
+        "0 + C(a):C(b) + C(b):C(c)",
+        "1 + C(c) + C(a):C(b)",
+        "1 + C(a):C(b):C(c)",
+        "1 + x + x:C(a):C(b)",
+        "1 + C(a):C(b) + C(a):C(c) + C(b):C(c)",
+    ],
+)
+@pytest.mark.parametrize("empty_cells", [False, True])
+def test_interactions_of_dummies_have_full_rank_and_patsys_span(formula, empty_cells):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.integers(0, 3, (300, 3)), columns=list("abc")).assign(x=random.normal(size=300))
+    frame = frame[frame["a"] != frame["b"]] if empty_cells else frame
+    table = Table(frame, "the data")
+    ours, theirs = matrix(formula_terms(formula, table, "test"), table), patsy.dmatrix(formula, frame)
+    ranks = [np.linalg.matrix_rank(columns) for columns in (ours, theirs, np.hstack([ours, theirs]))]
+    assert ranks == [ours.shape[1]] * 3
+
+
+def test_the_first_cell_is_the_base_unless_the_model_fixes_another():
+    table = Table(pd.DataFrame({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1]}), "the data")
+    cells = [f"C(a)[{a}]:C(b)[{b}]" for a in "01" for b in "01"]
+    for fixed, expected in (((), cells[1:]), ([cells[2]], cells)):
+        assert [term.label for term in formula_terms("C(a):C(b)", table, "test", fixed=fixed)] == ["1", *expected]
 
 
 def test_values():

@@ -51,6 +51,15 @@ def test_invalid_toml_names_the_file_and_line(tmp_path):
         Model.from_file(tmp_path / "m.toml")
 
 
+def test_a_guessed_code_page_is_reported_if_it_matters(tmp_path, recwarn):
+    (tmp_path / "m.toml").write_bytes(TEXT.encode("cp1252"))
+    Model.from_file(tmp_path / "m.toml")
+    assert not recwarn
+    (tmp_path / "m.toml").write_bytes(TEXT.replace("prices", "coût").encode("cp1252"))
+    with pytest.warns(UserWarning, match="read as cp1252, which gives '1 . coût'"):
+        Model.from_file(tmp_path / "m.toml")
+
+
 def test_an_oversized_file_is_refused(tmp_path):
     (tmp_path / "m.toml").write_bytes(b"#" * 2**21)
     with pytest.raises(InputError, match="limit for this kind of file is 1 MiB"):
