@@ -1,14 +1,15 @@
 """`batch`: run what is not yet done, record each job as it ends, and summarise."""
 
 import os
+import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from filelock import FileLock, Timeout
+from filelock import FileLock
 from tqdm import tqdm
 
 from ..errors import InputError
@@ -118,13 +119,19 @@ def batch(
 def _alone_in(folder: Path) -> Iterator[None]:
     """Where the file system has no locks, the batch runs without one. Each result is still saved whole."""
     with ExitStack() as held:
-        try:
-            held.enter_context(FileLock(folder / "jobs" / ".lock", timeout=0))
-        except Timeout:
-            raise InputError(f"Another batch is running in {folder}. Wait for it, or choose another folder.") from None
-        except (NotImplementedError, OSError):
-            pass
+        if not _take(folder / "jobs" / ".lock", held):
+            # filelock cannot always tell a lock that is held from one that cannot be had, but nobody holds this one.
+            with tempfile.TemporaryDirectory(prefix=".", dir=folder) as empty, ExitStack() as trial:
+                if _take(Path(empty, "lock"), trial):
+                    raise InputError(f"Another batch is running in {folder}. Wait for it, or choose another folder.")
         yield
+
+
+def _take(lock: Path, held: ExitStack) -> bool:
+    with suppress(NotImplementedError, OSError):
+        held.enter_context(FileLock(lock, timeout=0))
+        return True
+    return False
 
 
 def _save_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from filelock import FileLock
 
 from mpec_demand import InputError, Result, batch, load
 from mpec_demand.batches import plan, records, run
@@ -133,3 +134,18 @@ def test_a_summary_that_cannot_be_saved_goes_elsewhere(again, tmp_path, monkeypa
     with pytest.raises(OSError, match="The tables are in .*out-rescued"):
         again()
     assert list(pd.read_csv(next(tmp_path.glob("out-rescued-*/summary.csv")))["status"]) == ["converged"]
+
+
+def test_one_batch_at_a_time(again, tmp_path):
+    (tmp_path / "out/jobs").mkdir(parents=True)
+    with FileLock(tmp_path / "out/jobs/.lock"), pytest.raises(InputError, match="Another batch"):
+        again()
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_file_system_without_locks(again, code, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, "No locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    assert again().status == "converged"
