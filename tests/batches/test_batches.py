@@ -103,7 +103,9 @@ def test_killing_at_random_moments_then_resuming(study, victim, tmp_path):
             wait_until(lambda own=workers: all(map(has_ended, own)))
         assert done < statuses(tmp_path).count("converged") < total
         assert statuses(tmp_path).count("crashed") == (victim == "worker")
+    kept = {path: text for path in tmp_path.glob("jobs/*/job.json") if '"converged"' in (text := path.read_text())}
     pd.testing.assert_frame_equal(figures(batch(study[0], tmp_path, workers=2)), figures(study[1]), check_exact=True)
+    assert {path: path.read_text() for path in kept} == kept
     assert all(load(folder).converged for folder in tmp_path.glob("jobs/*_*"))
 
 
