@@ -35,9 +35,9 @@ def settle_cells(table: Table, proven: set[str] | None) -> None:
             proven = decimal_marks(cell for name in texts for cell in _words(frame[name]))
         table.decimal = next(iter(proven)) if len(proven) == 1 else None
         for name, cell in grouped.items():
-            if "." in cell and (reading := _doubtful_point(frame[name], cell, table.decimal, delimited)):
+            if reading := _doubtful(frame[name], cell, table.decimal, delimited):
                 table.doubts[name] = (
-                    f"In column '{name}' of {table.source}, the point in '{cell}' could mark decimals or thousands. "
+                    f"In column '{name}' of {table.source}, the mark in '{cell}' could mark decimals or thousands. "
                     f'It was read as {reading}. Set decimal = "," or decimal = "." under [data] to settle it.'
                 )
     for name in texts:
@@ -68,11 +68,13 @@ def _ambiguous(column: pd.Series) -> str | None:
     return next((word for word in words if _GROUPED.fullmatch(word)), None)
 
 
-def _doubtful_point(column: pd.Series, cell: str, decimal: str | None, delimited: bool) -> str | None:
-    """How a point was read, unless the rest of the file leaves no doubt about it."""
-    if decimal == ",":
+def _doubtful(column: pd.Series, cell: str, decimal: str | None, delimited: bool) -> str | None:
+    """How an ambiguous cell is read, unless the rest of the file leaves no doubt. A comma is never guessed."""
+    if decimal is not None and decimal not in cell:
         # One program writes a whole text file, but a workbook's columns may come from anywhere.
-        return None if delimited else f"{parse_number(cell, ','):g}, since other columns have decimal commas"
+        return None if delimited else f"{parse_number(cell, decimal):g}, as other columns have '{decimal}' for decimals"
+    if "," in cell:
+        return None
     words = _words(column)
     pointed = sum("." in word for word in words)
     # Decimals either lose their final zeros or are all padded with them, whole numbers included.

@@ -45,9 +45,10 @@ def read_delimited(
             for index, name in enumerate(header)
         ]
         proven = {decimal} if decimal else decimal_marks(set().union(*cells))
+        if separator == "," and not any("," in cell for column in cells for cell in column):
+            proven = proven or {"."}
         mark = "," if proven == {","} else "."
-        long = re.compile(rf"-?[0-9]+\{mark}[0-9]{{5,}}(?:[eE][-+]?[0-9]+)?")
-        measured = [mark != separator and any(map(long.fullmatch, column)) for column in cells]
+        measured = [mark != separator and _is_measured(set(column), mark) for column in cells]
         frame = _parse(content, ends[start], separator, "." if mark == separator else mark, measured)
         if row_names and not content[ends[start] : ends[start] + 99].lstrip().startswith(b'"'):
             notes.append(
@@ -75,6 +76,13 @@ def _check_quotes(frame: pd.DataFrame, separator: str, source: str, notes: list[
                     f"In row {long[0] + 1} of {source}, the quoted cell under '{name}' runs over lines that look "
                     "like rows, which are not read as such. If a quote is stray, remove it."
                 )
+
+
+def _is_measured(cells: set[str], mark: str) -> bool:
+    """Whether a column has long decimals, and no two that differ only in their final zeros."""
+    long = re.compile(rf"-?[0-9]+\{mark}[0-9]{{5,}}(?:[eE][-+]?[0-9]+)?")
+    decimals = [cell.rstrip("0") for cell in cells if mark in cell]
+    return any(map(long.fullmatch, cells)) and len(set(decimals)) == len(decimals)
 
 
 def _has_row_names(header: list[str], body: list[list[str]]) -> bool:

@@ -22,6 +22,10 @@ _MARK_IF_IDENTIFIER = re.compile(r"(?i:none|missing|unknown)|[-–—]+|-99+")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]{1,3})?")
 _WHOLE = re.compile(r"[-+]?[0-9]+(?:[.,]0*)?")
 _UNSEEN = re.compile(r"[\u0300-\u036f\u00ad\u200c-\u200f]")
+_MARKUP = re.compile(r"\x1b\[[0-9;]*m|</?[a-z]+ ?/?>|\*\*|(?<!\d)[.,'’]|[.,'’](?!\d)")
+_MIDNIGHT = re.compile(r"[ T]00:00:00$")
+_DATE = re.compile(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})")
+_TRUTH = {"true": 1, "false": 0}
 _SPACING = re.compile(r"(?<!\d)[\s_]+|[\s_]+(?!\d)|(?<=[^\W\d])-(?=[^\W\d])")
 
 
@@ -45,18 +49,19 @@ def label_number(label: str) -> Decimal | None:
 
 
 def _plain(label: str) -> str:
-    """Without letter case, spacing or accents."""
+    """Without letter case, spacing, accents, stops, or markup that came with pasted text."""
     if not label.isascii():
         label = _UNSEEN.sub("", unicodedata.normalize("NFKD", label))
-    return _SPACING.sub("", " ".join(label.casefold().split()))
+    return _SPACING.sub("", " ".join(_MARKUP.sub("", label.casefold()).split()))
 
 
 def _loose(label: str) -> Hashable:
     """What is left of a label however it is typed."""
     if (number := label_number(label)) is not None:
         return number
-    text = re.sub(r"(?<!\d)[.,'’]|[.,'’](?!\d)", "", _plain(re.sub(r"[ T]00:00:00$", "", label)))
-    return {"true": 1, "false": 0}.get(text, text)
+    if date := _DATE.fullmatch(label := _MIDNIGHT.sub("", label)):
+        return tuple(map(int, date.groups()))
+    return _TRUTH.get(text := _plain(label).lstrip("0"), text)
 
 
 def _alike(labels: Iterable[str], key: Callable[[str], Hashable]) -> dict[Hashable, list[str]]:
@@ -134,7 +139,8 @@ class Groups:
         found = named or self.spellings(text)
         if len(found) > 1:
             raise InputError(f"{where}: {noun} '{text}' could be any of {listing(found)}. Write one, in quotes.")
-        if found and not named:
+        evident = any(each.casefold() in _TRUTH or _MIDNIGHT.search(each) for each in (text, *found))
+        if found and not named and not evident:
             note(self.notes, f"{where}: '{text}' was taken for {noun} '{self.aliases.get(found[0], found[0])}'.")
         return found[0] if found else None
 
@@ -179,7 +185,7 @@ def label_doubts(groups: Groups, column: str, identifier: bool) -> list[str]:
 
     if twins := [" and ".join(f"'{text}'" for text in own) for own in _alike(shown, key).values() if len(own) > 1]:
         found.append(
-            f"{column} has labels that differ only in letter case, spacing, accents or zeros: {listing(twins, 4)}. "
-            "They count as different. If they are the same, spell them one way."
+            f"{column} has labels that differ only in letter case, spacing, accents, stops or zeros: "
+            f"{listing(twins, 4)}. They count as different. If they are the same, spell them one way."
         )
     return found

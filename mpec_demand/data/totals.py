@@ -67,11 +67,11 @@ def _check_called(table: Table, market: str, markets: Groups, amounts: Array, ca
     sums = np.array([rest, np.full(len(rows), plain.sum() * ((~called).sum() > 1)), runs[:-1], runs[1:]])
     several = np.array([rest > 0, sums[1] > 0, lengths[:-1] > 1, lengths[1:] > 1])
     exact, close = (_near(amounts[rows], sums, tolerance) & (sums > 0) for tolerance in (1e-6, 1e-2))
-    if exact.any(axis=0).all() and (exact & several).any():
+    if (matched := exact.any(axis=0)).all() and (exact & several).any():
         raise InputError(f"{table.source} has totals of other rows in {table.rows(called)}. {_REMEDY}")
     found = np.zeros(len(table), dtype=bool)
     suspect = (close & several).any(axis=0) | ((amounts[rows] > rest) & (rest > 0))
-    found[rows] = (suspect & (suspect.mean() > 0.75)) | exact[:2].any(axis=0) | exact.any(axis=0).all()
+    found[rows] = (suspect & (suspect.mean() > 0.75)) | exact[1] | (matched & (matched.mean() > 0.5))
     if (in_market := _has_word(table.frame[market])).mean() <= 0.5:
         found |= in_market
     if found.any():

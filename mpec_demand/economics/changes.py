@@ -1,7 +1,7 @@
 """A scenario applied to a world: the products, owners, costs and taxes that result, before prices respond."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from ..data.numbers import as_label
 from ..errors import InputError
 from ..model.scenario import Scenario, Tax
 from ..problem.ownership import build_ownership
-from .edits import Draft, changed_values
+from .edits import changed_values
+from .entrants import with_entrants
 from .equilibrium import Buyers
 from .estimated import Estimated
-from .selection import Roster, condition, matching
+from .selection import Roster, condition, known_labels, matching
 from .worlds import World
 
 
@@ -39,7 +40,7 @@ class Changed:
 
 def apply_scenario(before: World, roster: Roster, known: Estimated, scenario: Scenario) -> Changed:
     """Entrants are added and changes made first. The other parts act on the data as those leave them."""
-    draft = Draft(before, roster, known, scenario.enter)
+    draft = with_entrants(before, roster, known, scenario.enter)
     draft.change(scenario.change)
     world, roster, start = draft.world, draft.roster, draft.prices
     present, held = np.ones(len(start), dtype=bool), np.zeros(len(start), dtype=bool)
@@ -77,19 +78,22 @@ def _with_owners(world: World, roster: Roster, firms: Array, scenario: Scenario)
     supply, owners = world.problem.spec.supply, firms.copy()
     renamed: dict[str, str] = {}
 
+    known = known_labels(np.append(roster.firms, firms), roster.known.get("firm"))
+
     def spelled(given: str, where: str) -> str:
-        return replace(roster, firms=np.append(firms, owners)).spelled(given, "firm", where) or as_label(given)
+        return known.find(given, "firm", where) or as_label(given)
 
     conduct = scenario.conduct or scenario.conduct_before or (supply.conduct if supply else "firms")
     if conduct != "firms" and (scenario.merge or scenario.divest):
         raise InputError(f'With conduct = "{conduct}", ownership does not affect prices. Set conduct = "firms".')
     for group in scenario.merge:
-        joined = set(owners[matching(firms, group, "firm", "merge", roster.known.get("firm"))])
+        joined = set(owners[matching(firms, group, "firm", "merge", known)])
         name = owners[firms == spelled(group[0], "merge")][0]
         owners[pd.Index(owners).isin(joined)] = name
         renamed |= dict.fromkeys(set(firms[owners == name]), name)
     for each in scenario.divest:
         owners[roster.select(each, "divest")] = spelled(each.to, "divest")
+        known = known_labels(owners, known)
     weights = scenario.profit_weights
     if weights is None:
         weights = supply.profit_weights if supply and conduct == "firms" else ()

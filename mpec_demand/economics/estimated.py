@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..data.table import Table
-from ..model.expression import Column, Is, columns_in, rewrite
+from ..model.expression import Column, Is, columns_in, leaves
 from ..model.formula import parse_formula
 from ..problem.absorb import Absorber, combine, grouping_columns
 from ..problem.design import XI
@@ -101,12 +101,10 @@ class Estimated:
         }
         self.dummies = [Cells(columns, table) for columns in sorted(sets, key=lambda c: (len(c), c)) if columns]
         """The cells of each `C()`, and of each interaction of them."""
-        leaves: set[Column | Is] = set()
-        for term in (*terms.linear, *terms.random, *terms.costs):
-            rewrite(term.expression, lambda node: leaves.add(node) if isinstance(node, Column | Is) else None)
-        self.used = {leaf.name for leaf in leaves} - {XI, problem.price_column or ""}
-        self.numeric = {leaf.name for leaf in leaves if isinstance(leaf, Column)}
-        self.compared = {leaf.name for leaf in leaves if isinstance(leaf, Is)}
+        read = set().union(*(leaves(term.expression) for term in (*terms.linear, *terms.random, *terms.costs)))
+        self.used = {leaf.name for leaf in read} - {XI, problem.price_column or ""}
+        self.numeric = {leaf.name for leaf in read if isinstance(leaf, Column)}
+        self.compared = {leaf.name for leaf in read if isinstance(leaf, Is)}
         self.grouping = {name for each in self.effects.values() for cells in each.cells for name in cells.columns}
         self.grouping |= {name for cells in self.dummies for name in cells.columns}
         self.grouping |= {name for name in (self.firm, self.nest) if name is not None}

@@ -44,7 +44,7 @@ class Roster:
 
     def spelled(self, given: object, noun: str, where: str) -> str | None:
         """The market, product or firm that is meant, or None for a new one."""
-        return _among(getattr(self, f"{noun}s"), self.known.get(noun)).find(given, noun, where)
+        return known_labels(getattr(self, f"{noun}s"), self.known.get(noun)).find(given, noun, where)
 
     def _meeting(self, text: str, among: Array, where: str) -> Array:
         for name in sorted(columns_in(condition_term(text, self.table, where).expression) & self.unknown.keys()):
@@ -67,7 +67,7 @@ class Roster:
 
 
 def matching(labels: Array, wanted: Sequence[str], noun: str, where: str, known: Groups | None = None) -> Array:
-    groups, present = _among(labels, known), set(labels)
+    groups, present = known_labels(labels, known), set(labels)
     names = [groups.require(label, noun, where) for label in wanted]
     for name in names:
         if name not in present:
@@ -87,7 +87,8 @@ def condition(text: str, table: Table, where: str) -> Array:
     return values == 1
 
 
-def _among(labels: Array, known: Groups | None) -> Groups:
+def known_labels(labels: Array, known: Groups | None) -> Groups:
+    """The data's labels, and any new ones."""
     known = known or Groups(np.zeros(0, dtype=int), [])
     more = sorted(set(labels) - known.position.keys(), key=natural_order)
     return replace(known, labels=[*known.labels, *more]) if more else known

@@ -12,7 +12,7 @@ from ..economics.equilibrium import SOLVED
 from ..economics.worlds import World
 from ..errors import InputError
 from ..kernels.markets import Point
-from ..model.expression import columns_in
+from ..model.expression import Column, leaves
 from ..problem.build import with_products
 from ..problem.design import XI
 from ..problem.problem import Problem
@@ -80,8 +80,8 @@ def predicted_outlook(world: World) -> Outlook:
 def price_basis(problem: Problem) -> Array:
     """A polynomial in own and summed rival columns, of the highest degree up to 3 with 20 rows for each coefficient."""
     terms, table, markets = problem.terms, problem.table, problem.markets
-    used = set().union(*(columns_in(term.expression) for term in (*terms.linear, *terms.random, *terms.costs)))
-    names = [name for name in sorted(used - problem.endogenous - {XI}) if table.holds_numbers(name)]
+    read = set().union(*(leaves(term.expression) for term in (*terms.linear, *terms.random, *terms.costs)))
+    names = sorted({leaf.name for leaf in read if isinstance(leaf, Column)} - problem.endogenous - {XI})
     own = [table.numbers(name) for name in names]
     columns = [*own, *(markets.total(values)[markets.codes] - values for values in own)]
     columns = [(values - values.mean()) / values.std() for values in columns if values.std() > 0]

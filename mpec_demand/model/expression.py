@@ -75,6 +75,13 @@ def columns_in(expression: Expression) -> set[str]:
     return set() if isinstance(expression, Number) else {expression.name}
 
 
+def leaves(expression: Expression) -> set[Column | Is]:
+    """The columns that an expression reads as numbers, and the labels that it tests for."""
+    if isinstance(expression, Call):
+        return set().union(*map(leaves, expression.arguments))
+    return set() if isinstance(expression, Number) else {expression}
+
+
 def rewrite(expression: Expression, change: Callable[[Expression], Expression | None]) -> Expression:
     """Replace each largest subtree for which `change` returns something."""
     replacement = change(expression)

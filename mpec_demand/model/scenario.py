@@ -1,13 +1,14 @@
 """The tables and keys of a scenario file."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, FiniteFloat, WrapValidator, model_validator
+from pydantic import BeforeValidator, Field, FiniteFloat, PlainSerializer, WrapValidator, model_validator
 
 from ..errors import InputError
 from .files import TypedNumber, read_toml
@@ -31,7 +32,11 @@ def _as_cell(given: Any, check: Callable[[Any], Any]) -> Any:
     return given if isinstance(given, TypedNumber) and np.isfinite(given) else check(given)
 
 
-Cell = Annotated[FiniteFloat | str, WrapValidator(_as_cell)]
+def _plain_cell(cell: float | str) -> Any:
+    return cell if isinstance(cell, str) else float(cell)
+
+
+Cell = Annotated[FiniteFloat | str, WrapValidator(_as_cell), PlainSerializer(_plain_cell)]
 Labels = Annotated[tuple[Label, ...], BeforeValidator(_several)]
 
 
@@ -130,6 +135,8 @@ class Scenario(Section):
 def read_scenario(given: Mapping[str, Any] | str | os.PathLike[str] | None, settings: Mapping[str, Any]) -> Scenario:
     if isinstance(given, str | os.PathLike):
         tables, source = read_toml(Path(given)), os.fspath(given)
+        if not tables and not settings:
+            warnings.warn(f"{source} is empty, so the scenario changes nothing.", stacklevel=3)
     elif given is None or isinstance(given, Mapping):
         tables, source = {}, "scenario"
         settings = {**(given or {}), **settings}

@@ -11,6 +11,7 @@ from pydantic import (
     ConfigDict,
     Field,
     FiniteFloat,
+    PlainSerializer,
     ValidationError,
     WrapValidator,
     model_validator,
@@ -131,7 +132,7 @@ def _as_text(given: Any) -> Any:
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Setting = Annotated[Parameter, BeforeValidator(_as_parameter)]
 Settings = Annotated[dict[str, Setting], BeforeValidator(_as_table)]
-Label = Annotated[str, WrapValidator(_as_label)]
+Label = Annotated[str, WrapValidator(_as_label), PlainSerializer(_typed)]
 Conduct = Literal["firms", "single", "collusion"]
 ProfitWeights = FiniteFloat | tuple[tuple[Label, Label, FiniteFloat], ...]
 Location = Annotated[str, BeforeValidator(_as_text)]

@@ -51,7 +51,9 @@ def check_outside_good(table: Table, columns: Columns, markets: Groups) -> None:
     if gaps.min() > 0.1:
         return
     name = columns.quantity or columns.share
-    errors = markets.total(_rounding(shares)) if columns.quantity is None else np.zeros(len(markets))
+    each = _rounding(shares) if columns.quantity is None else 0 * shares
+    # Among many products, errors mostly cancel.
+    errors = np.minimum(markets.total(each), np.maximum(3 * np.sqrt(markets.total(each**2)), 4e-7))
     if not (unsure := gaps <= np.maximum(errors, 0 if columns.quantity is None else 1e-6)).any():
         return
     text = (

@@ -47,6 +47,11 @@ def test_codes_keep_their_text_in_names_conditions_and_saved_results(suffix, tmp
         assert_allclose(table["cost"] - table["cost_before"], DATA["style"] == "lager", atol=1e-12)
 
 
+def test_long_codes_stay_apart_too(tmp_path):
+    path = saved(DATA.replace({"ale": "2203.0001", "lager": "2203.000100", "stout": "2203.0009"}), tmp_path / "b.csv")
+    assert_same_fit(fit(path, "+ C(style)"), fit(DATA, "+ C(style)"))
+
+
 def test_linear_iv_reads_codes_alike(tmp_path):
     path = saved(DATA.replace(CODES), tmp_path / "beer.csv")
     found, expected = (linear_iv(data, "prices", "0 + malt", absorb="style:firm_ids") for data in (path, DATA))
@@ -76,7 +81,7 @@ def test_a_mark_of_a_missing_value_is_kept_and_named(mark, column, more, tmp_pat
     assert_allclose(result.products["markup"], fit(DATA, more).products["markup"])
 
 
-@pytest.mark.parametrize("twin", ["ALDE", "Al de", "Aldé"])
+@pytest.mark.parametrize("twin", ["ALDE", "Al de", "Aldé", "Alde."])
 def test_a_label_spelled_two_ways_is_named(twin):
     result = fit(DATA.assign(firm_ids=DATA["firm_ids"].mask(DATA["product_ids"] == 1, twin)))
     assert said(result, "firm_ids", "'Alde'", f"'{twin}'")
@@ -106,6 +111,17 @@ def test_bare_codes_in_settings_stay_as_typed(codes, typed, tmp_path):
     (tmp_path / "exit.toml").write_text(f"[[remove]]\nproducts = [{typed}]  # 01\n")
     for scenario in (tmp_path / "exit.toml", dict([parse_setting(f"remove.products={typed}")])):
         assert list(result.counterfactual(scenario).products["share"] == 0) == list(DATA["product_ids"] == 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_bare_code_as_a_new_value_stays_as_typed(tmp_path):
+    result = fit(DATA.replace(CODES), "+ C(style)")
+    (tmp_path / "s.toml").write_text('[[change]]\ncolumn = "style"\nvalue = 2.10\n[[hold]]\n')
+    found = result.counterfactual(tmp_path / "s.toml", markets=[2001.0], profit_weights=[["Alde", "Dunn", 0.1]])
+    expected = fit(DATA, "+ C(style)").counterfactual(
+        change={"column": "style", "value": "lager"}, hold={}, markets=[2001]
+    )
+    assert_allclose(found.products["share"], expected.products["share"])
 
 
 def test_a_python_float_that_could_be_two_codes_is_named():

@@ -179,6 +179,21 @@ def test_what_an_entrant_borrows_is_named():
         assert found.products["share"][8] == pytest.approx(found.products["share"][1])
 
 
+def test_a_new_firms_copy_stays_in_its_nest_when_firms_are_the_nests():
+    result = fit(DATA, demand__nests="firm_ids", demand__rho={"fixed": 0.3})
+    found = result.counterfactual(
+        markets=[2001], enter={"firm": "Eyre", "like": 2, "price": DATA["prices"][1]}, hold={}
+    )
+    assert said(found, "firm_ids 'Eyre'")
+    assert found.products["share"][8] == pytest.approx(found.products["share"][1])
+
+
+def test_an_empty_scenario_file_is_named(tmp_path):
+    (tmp_path / "merger.toml").write_text("# to do")
+    with pytest.warns(UserWarning, match="merger.toml is empty"):
+        fitted("logit").counterfactual(tmp_path / "merger.toml")
+
+
 def test_effects_that_the_data_cannot_separate_are_not_guessed():
     result = fit(DATA, demand__absorb=["product_ids", "firm_ids"])
     with pytest.raises(InputError, match="cannot tell apart"):
