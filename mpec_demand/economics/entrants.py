@@ -62,8 +62,6 @@ def _average(draft: Draft, before: World, rows: Array, own: Array) -> None:
 def _enter(draft: Draft, entrant: Entrant, rows: Array, default_name: str) -> None:
     known, copied, price = draft.known, entrant.like is not None, draft.known.problem.price_column
     values = {draft.table.require(name, "which enter.values names"): v for name, v in entrant.values.items()}
-    if known.market in values:
-        raise InputError(f"enter: '{known.market}' is not one of an entrant's values. Set its markets instead.")
     for column, value in values.items():
         draft.put(column, rows, value, "enter")
     given = set(values)

@@ -115,6 +115,6 @@ class Estimated:
         markets, cells = self.problem.markets, self.table.frame[column]
         if column == self.market:
             return True
-        codes = pd.factorize(cells if cells.dtype != object else cells.astype(str))[0]
+        codes = pd.factorize(cells if cells.dtype != object else cells.map(repr))[0]
         first = np.unique(markets.codes, return_index=True)[1]
         return len(cells) >= 2 * len(markets) and bool((codes == codes[first][markets.codes]).all())

@@ -188,6 +188,14 @@ def test_a_new_firms_copy_stays_in_its_nest_when_firms_are_the_nests():
     assert found.products["share"][8] == pytest.approx(found.products["share"][1])
 
 
+def test_an_entrant_has_its_markets_dummy_whether_or_not_it_is_given():
+    result = fit(DATA.assign(raw=b"\xff"), "+ C(market_ids)")
+    for more in ({}, {"market_ids": 2003}):
+        entrant = {"firm": "Eyre", "values": {"strength": DATA["strength"][16], **more}, "price": DATA["prices"][16]}
+        table = result.counterfactual(markets=2003, enter=entrant | {"xi": result.products["xi"][16]}, hold={}).products
+        assert table["share"][8] == pytest.approx(table["share"][0])
+
+
 def test_an_empty_scenario_file_is_named(tmp_path):
     (tmp_path / "merger.toml").write_text("# to do")
     with pytest.warns(UserWarning, match="merger.toml is empty"):
