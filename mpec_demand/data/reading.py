@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, suggestion
+from ..memory import require_memory
 from ..model.files import check_file
 from ..model.model import EXAMPLE_PREFIX
 from ..model.schema import Data
@@ -44,6 +45,8 @@ def read_table(given: Any, role: str, identifiers: Collection[str], options: Dat
     else:
         source = os.fspath(given)
         file, suffix = _open(source, role)
+        size = file.stat().st_size if isinstance(file, Path) else file.getbuffer().nbytes
+        require_memory(2.0 * size, f"Reading {source}", "Remove unused columns, or ask for more memory.")
         if suffix in (*_WORKBOOKS, ".dta", ".parquet", ".pq"):
             frame, aliases = _read_binary(file, suffix, source, role, options.sheet, notes)
         else:

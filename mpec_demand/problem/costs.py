@@ -9,12 +9,15 @@ from ..errors import InputError, listing
 from ..model.expression import COMPARISONS, ZERO, Call, Column, Expression, Number, columns_in, rewrite
 from ..model.schema import Specification
 from .design import XI, Term, formula_terms, isolate
+from .parameters import fixed_terms
 
 
 def cost_terms(spec: Specification, table: Table, price: str | None, notes: list[str]) -> list[Term]:
     if spec.supply is None:
         return []
-    terms = formula_terms(spec.supply.costs, table, "supply.costs", bool(spec.supply.absorb), XI)
+    terms = formula_terms(
+        spec.supply.costs, table, "supply.costs", bool(spec.supply.absorb), XI, fixed_terms(spec.supply.gamma)
+    )
     outcomes = [price, table.find(spec.columns.share), table.find(spec.columns.quantity or "")]
     if invalid := [term.label for term in terms if term.uses(outcomes)]:
         raise InputError(

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
 from ..arrays import Array
 from ..data.table import Table, folded
@@ -133,9 +132,9 @@ def doubts(problem: Problem) -> list[str]:
         )
     unused = unused_instruments(spec, table)
     priced = bool((problem.on_price & problem.parameters.free).any()) and problem.price_column in problem.endogenous
-    priced &= spec.supply is not None and spec.characteristics is None  # Without supply, the model is refused.
+    priced &= spec.supply is not None  # Without supply, the model is refused.
     for side in ("demand", "supply"):
-        if excluded.get(side) != [] or getattr(spec, side).build:
+        if excluded.get(side) != [] or getattr(spec, side).build or spec.characteristics:
             continue
         instrumented = side == "demand" and priced
         named = any(folded(name).startswith(f"{side}_instruments") for name in unused)
@@ -180,8 +179,8 @@ def _follow_price(problem: Problem, names: set[str]) -> list[str]:
     rises = (np.diff(codes[order]) == 0) & (np.diff(price) > 1e-4 * np.abs(price[1:]))
     if rises.sum() < LEAST_PAIRS:
         return []
-    numbers = [name for name, kind in table.frame.dtypes.items() if pd.api.types.is_numeric_dtype(kind)]
-    sample = table.frame.iloc[rows[:200]][numbers].to_numpy(float, na_value=np.nan) * price[:200, None]
+    head = table.changed({}, rows[:200]).reporting_to([])
+    sample = np.column_stack([head.floats(name) for name in head.names if head.holds_numbers(name)]) * price[:200, None]
 
     def follows(values: Array) -> bool:
         steps, first = np.diff(values)[rises], values[:200, None]

@@ -13,7 +13,7 @@ from ..model.schema import Parameter, Specification
 from .chosen import Choice, read_choices, rescaling
 from .costs import cost_terms, observed_part, separate_quality
 from .design import XI, Term, formula_terms, matrix
-from .parameters import Entry, linear_parameters, locate, nest_parameters, taste_parameters
+from .parameters import Entry, fixed_terms, linear_parameters, locate, nest_parameters, taste_parameters
 from .problem import ProductData, Structure, Terms
 
 
@@ -29,7 +29,7 @@ def build_form(
     spec: Specification, table: Table, agents: Table, price: str | None, nests: Groups | None, notes: list[str]
 ) -> Form:
     demand, supply = spec.demand, spec.supply
-    linear = formula_terms(demand.linear, table, "demand.linear", bool(demand.absorb))
+    linear = formula_terms(demand.linear, table, "demand.linear", bool(demand.absorb), fixed=fixed_terms(demand.beta))
     linear = _without_absorbed_constant(linear, demand.absorb, "demand", notes)
     costs = cost_terms(spec, table, price, notes)
     costs = _without_absorbed_constant(costs, supply.absorb if supply else (), "supply", notes)

@@ -102,6 +102,10 @@ def linear_parameters(
     return [Entry(f"{symbol}[{term.label}]", given.get(index, Parameter())) for index, term in enumerate(terms)]
 
 
+def fixed_terms(settings: Mapping[str, Parameter]) -> list[str]:
+    return [key for key, setting in settings.items() if setting.fixed is not None]
+
+
 def locate(key: str, terms: Sequence[Term], table: Table, where: str, extra: str | None = None) -> int:
     """The position of the term that a key names, however it is spaced."""
     labels = [term.label for term in terms]

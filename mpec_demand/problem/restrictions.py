@@ -1,5 +1,6 @@
 """The user's own equality and inequality constraints on the parameters."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Matrix
+from ..data.labels import label_number
 from ..errors import InputError, suggestion
 from ..model.expression import ZERO, Call, Expression, call, columns_in, differentiate, evaluate
 from ..model.formula import parse_relation
@@ -45,13 +47,19 @@ def read_restrictions(texts: Sequence[str], names: Sequence[str], where: str = "
         left, right = relation.arguments[:: -1 if relation.function == ">=" else 1]
         expression, positions = call("-", left, right), {}
         for name in sorted(columns_in(expression)):
-            if name not in names:
+            alike = [name] if name in names else [each for each in names if _by_value(each) == _by_value(name)]
+            if len(alike) != 1:
                 raise InputError(f"{where}: there is no parameter '{name}'. {suggestion(name, names)}")
-            positions[name] = names.index(name)
+            positions[name] = names.index(alike[0])
         if all(differentiate(expression, name) == ZERO for name in positions):
             raise InputError(f"{where}: '{text}' does not depend smoothly on any parameter. Remove it.")
         found.append(Restriction(text, expression, relation.function == "==", positions))
     return sorted(found, key=lambda each: not each.equality)
+
+
+def _by_value(name: str) -> list[object]:
+    """A name's parts, with levels as numbers, so that C(month)[6] finds C(month)[06]."""
+    return [part if (number := label_number(part)) is None else number for part in re.split(r"[\[\]]", name)]
 
 
 def linearised(

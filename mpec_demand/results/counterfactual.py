@@ -81,7 +81,7 @@ class Counterfactual:
         save_record(
             self._record,
             Path(dir),
-            files | {"report.html": self.report()},
+            files | {"report.html": self.report},
             Attachment("counterfactual", about, self._tables),
         )
 

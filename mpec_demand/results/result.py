@@ -176,7 +176,7 @@ class Result(Questions):
 
     def save(self, dir: str | os.PathLike[str]) -> None:
         """Write the result, and a copy of its data, to a folder. An earlier result there is replaced."""
-        save_record(self._record, Path(dir), {"products.csv": self._record.products, "report.html": self.report()})
+        save_record(self._record, Path(dir), {"products.csv": self._record.products, "report.html": self.report})
 
     def _heed_convergence(self) -> None:
         if self._record.optimised and not self.converged:

@@ -73,10 +73,10 @@ def test_a_limit_saves_the_best_point_and_a_restart_finishes(limit, tmp_path):
 
 def test_what_cannot_fit_is_refused_with_the_figure(monkeypatch):
     made = simulate(markets=1, products=20_000, consumers=20, intercept=-8)
-    with pytest.raises(InputError, match=r"about [\d,.]+ GiB.*\"condensed\", which needs about 0\.\d GiB"):
+    with pytest.raises(InputError, match=r"about [\d,.]+ GiB.*\"condensed\", which needs about \d+ MiB"):
         estimate(made.model.override({"solver.form": "full"}), made.products, made.agents)
-    monkeypatch.setattr(memory, "usable_bytes", lambda: 2**29)
-    with pytest.raises(InputError, match="needs about .* GiB of memory, and there are 0.5 GiB. Use fewer agents"):
+    monkeypatch.setattr(memory, "room", lambda: (2**29, "the test"))
+    with pytest.raises(InputError, match="needs about .* GiB of memory, and the test leaves 512 MiB. Use fewer agents"):
         estimate(made.model.override({"integration.size": 4096}), made.products)
 
 

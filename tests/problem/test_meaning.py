@@ -118,3 +118,16 @@ def test_a_model_with_nothing_to_estimate(run):
     result = run(Model(demand={"linear": "0 + prices", "beta": {"prices": {"fixed": -2}}}), TOWNS)
     assert_allclose(result.products["markup"], 1 / (2 * (1 - TOWNS["shares"])))
     assert result.counterfactual(merge=[[0, 1]]).converged and "fixed" in result.summary()
+
+
+def test_a_fixed_cell_of_an_interaction_is_its_base_and_levels_go_by_their_value():
+    data = TOWNS.assign(
+        month=lambda rows: "0" + (1 + rows["market_ids"] % 2).astype(str), big=TOWNS["product_ids"] // 4
+    )
+    model = logit(demand__linear="1 + size + prices + C(month):C(big)", gmm__steps=1)
+    free = estimate(model, data)
+    based = estimate(model.override({"demand.beta": {"C(month)[02]:C(big)[1]": {"fixed": 0}}}), data)
+    assert based.params["beta[prices]"] == pytest.approx(free.params["beta[prices]"])
+    name = "beta[C(month)[02]:C(big)[0]]"
+    ratio = based.params[name] / based.std_errors[name]
+    assert based.wald_test(f"`{name.replace('02', '2')}` == 0").statistic == pytest.approx(ratio**2)
