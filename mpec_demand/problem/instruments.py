@@ -70,12 +70,22 @@ def listed_moments(
                 f"No condition involves the {side} {counted('term', (term.label for term in own))}, so {residual} is "
                 f"taken to be uncorrelated with {'it' if len(own) == 1 else 'them'}."
             )
-        instruments = instrument_matrix(own, excluded, table, absorbers[residual], side)
+        held = [term for term, free in zip(regressors, outside[where], strict=True) if not free and term in own]
+        spare = _spanned(held, own, table, absorbers[residual])
+        instruments = instrument_matrix([t for t in own if t not in spare], excluded, table, absorbers[residual], side)
         if asked and (builders := getattr(spec, side).build):
             built[side] = _built_table(builders, given)
             instruments = _with_built(instruments, built[side], absorbers[residual], side, notes)
         sets = appended(sets, residual, instruments, added=chosen is not None and asked)
     return sets
+
+
+def _spanned(held: list[Term], own: list[Term], table: Table, absorb: Absorber) -> list[Term]:
+    """Those terms with fixed coefficients that the others span, as they do a dummy that was fixed to be the base."""
+    terms = [*(term for term in own if term not in held), *held] if held else []
+    within = absorb(raw := matrix(terms, table))
+    found = dependencies(np.where(vanished(raw, within), 0, within))
+    return [terms[column] for column in found if terms[column] in held]
 
 
 def _built_table(builders: Sequence[Builder], given: Materials) -> pd.DataFrame:

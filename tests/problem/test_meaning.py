@@ -104,6 +104,7 @@ def test_a_taste_that_only_shifts_whole_markets_is_named(settings, name):
         assert not estimate(demand_model(**base | settings), *economy()).converged
 
 
+@pytest.mark.filterwarnings("ignore::mpec_demand.ConvergenceWarning")
 @pytest.mark.parametrize("price", [0.2, 0.5])
 def test_a_row_whose_cost_drags_the_estimate_is_named(price):
     model = logit(supply=SUPPLY | {"form": "log"})
