@@ -23,9 +23,10 @@ _HOMES = {
     "linear_iv": "tasks.linear",
     "load": "results.loading",
     "simulate": "simulation.designs",
-    "solve_pyomo": "tasks.pyomo",
+    "solve_pyomo": "tasks.export",
     "table": "results.result",
-    "to_pyomo": "tasks.pyomo",
+    "to_casadi": "tasks.export",
+    "to_pyomo": "tasks.export",
 }
 
 if TYPE_CHECKING:
@@ -43,10 +44,11 @@ if TYPE_CHECKING:
     from .tasks.compare import compare as compare
     from .tasks.estimate import estimate as estimate
     from .tasks.estimate import evaluate as evaluate
+    from .tasks.export import solve_pyomo as solve_pyomo
+    from .tasks.export import to_casadi as to_casadi
+    from .tasks.export import to_pyomo as to_pyomo
     from .tasks.linear import build_instruments as build_instruments
     from .tasks.linear import linear_iv as linear_iv
-    from .tasks.pyomo import solve_pyomo as solve_pyomo
-    from .tasks.pyomo import to_pyomo as to_pyomo
 
     __version__: str
 else:

@@ -7,5 +7,5 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 """A NumPy array. Docstrings give shapes in N rows, T markets, J products, I consumers and L moments."""
 
-Matrix: TypeAlias = Any
-"""Whatever the equations are run on: a CasADi expression, a NumPy array or a jet."""
+Tensor: TypeAlias = Any
+"""In the kernels: a NumPy array, or a jet that carries its derivatives."""

@@ -11,7 +11,7 @@ from ..data.labels import Groups, natural_order
 from ..data.numbers import as_label
 from ..errors import InputError
 from ..model.scenario import Scenario, Tax
-from ..problem.ownership import build_ownership
+from ..problem.ownership import build_ownership, by_firm
 from .edits import changed_values
 from .entrants import with_entrants
 from .equilibrium import Buyers
@@ -84,7 +84,7 @@ def _with_owners(world: World, roster: Roster, firms: Array, scenario: Scenario)
         return known.find(given, "firm", where) or as_label(given)
 
     conduct = scenario.conduct or scenario.conduct_before or (supply.conduct if supply else "firms")
-    if conduct != "firms" and (scenario.merge or scenario.divest):
+    if not by_firm(conduct) and (scenario.merge or scenario.divest):
         raise InputError(f'With conduct = "{conduct}", ownership does not affect prices. Set conduct = "firms".')
     for group in scenario.merge:
         joined = set(owners[matching(firms, group, "firm", "merge", known)])
@@ -96,7 +96,7 @@ def _with_owners(world: World, roster: Roster, firms: Array, scenario: Scenario)
         known = known_labels(owners, known)
     weights = scenario.profit_weights
     if weights is None:
-        weights = supply.profit_weights if supply and conduct == "firms" else ()
+        weights = supply.profit_weights if supply and by_firm(conduct) else ()
     labels = sorted({*owners, *firms, *roster.firms}, key=natural_order)
     if isinstance(weights, tuple):
         pairs = [(spelled(a, "profit_weights"), spelled(b, "profit_weights"), weight) for a, b, weight in weights]

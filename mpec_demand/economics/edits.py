@@ -10,8 +10,8 @@ from ..data.labels import note
 from ..data.numbers import as_label, parse_number
 from ..data.table import Table
 from ..errors import InputError, listing
+from ..model.expression import XI
 from ..model.scenario import Change, ColumnChange
-from ..problem.design import XI
 from .estimated import Estimated
 from .selection import Roster
 from .worlds import World

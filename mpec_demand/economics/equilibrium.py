@@ -1,32 +1,30 @@
-"""Bertrand prices for given costs, by the fixed point of Morrow and Skerlos (2011) with Anderson mixing.
+"""Equilibrium prices for given costs, by the fixed point of Morrow and Skerlos (2011) with Anderson mixing.
 
-The step is p ← p − R / Λ, with R the profit gradient and Λ_j = Σ_i w_i P_ij a_ij. It needs no J × J array. Errors
-are R_j / s_j, so a price so high that nobody buys does not pass for a solution.
+The step is p ← p + R / |Λ|, with the conduct's conditions R and its own slopes Λ. Errors are R_j / s_j, so a price so
+high that nobody buys does not pass for a solution.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, partial
 
 import numpy as np
 
 from ..arrays import Array
-from ..equations.market import UNAVAILABLE, net_markup
+from ..equations.demand import Demand
+from ..equations.market import ProductData
 from ..kernels.batches import Batch, assemble, gather
-from ..kernels.choose import kernel_type
-from ..kernels.evaluation import Demand
 from ..kernels.fixed_point import iterate
-from ..kernels.logit import LogitKernel
+from ..kernels.logit_prices import LogitPrices
 from ..kernels.markets import Markets
-from ..kernels.shares import SAFE_UTILITY, consumer_tastes
 from ..model.expression import evaluate
 from ..problem.design import Term, isolate, matrix
-from ..problem.problem import Problem, ProductData
+from ..problem.problem import Problem
 
 TOLERANCE = 1e-10
 SOLVED = 1e-8
 """The largest |R_j / s_j| that still counts as an equilibrium."""
-_PRICED_FIELDS = ("linear", "linear_slope", "linear_bend", "random", "random_slope", "random_bend")
+_PRICED_FIELDS = ("linear", "linear_slope", "linear_curvature", "random", "random_slope", "random_curvature")
 
 
 @dataclass(frozen=True)
@@ -64,7 +62,7 @@ class Repricing:
         }
         self.inputs = matrix(inputs, problem.table)
 
-    def at(self, batch: Batch, inputs: Array, price: Array) -> ProductData:
+    def at(self, batch: Batch, inputs: Array, price: Array) -> ProductData[Array]:
         changed = {"price": price}
         for field, terms in self.terms.items():
             if terms:
@@ -94,68 +92,44 @@ class PriceGame:
             )
             for each in supply.buyers
         ]
+        taxed = len(supply.buyers) > 1 or supply.buyers[0].unit is not None
+        tuned = not taxed and LogitPrices.serves(batch)
+        self._tuned = cache(lambda: LogitPrices(batch, supply.theta, batch.take(supply.delta))) if tuned else None
 
-    def demands(self, price: Array, surcharge: float = 0.0) -> list[tuple[Demand, Array | int]]:
-        """For each kind of buyer, their demand and the derivative of what they pay in the firm's price."""
+    def demands(self, price: Array, surcharge: float = 0.0) -> list[Demand[Array]]:
+        """For each kind of buyer, at what they pay."""
         found = []
         for weights, unit, factor in self.buyers:
             products = self.repricing.at(self.batch, self.inputs, (price + unit) * factor + surcharge)
             market = replace(self.batch.market, products=products, weights=weights)
-            delta = self.xi + products.linear @ self.beta
-            found.append((Demand.at(self.batch.problem.structure, market, self.theta, delta), factor))
+            found.append(self.batch.problem.structure.demand(market, self.theta, self.xi + products.linear @ self.beta))
         return found
+
+    def pooled(self, demands: list[Demand[Array]]) -> Demand[Array]:
+        """Demand as firms see it: all kinds of buyer side by side, with slopes in the price that the firm receives."""
+        first, factors = demands[0], [factor for _, _, factor in self.buyers]
+        if len(demands) == 1 and isinstance(factors[0], int):
+            return first
+        beside, pairs = partial(np.concatenate, axis=-1), list(zip(demands, factors, strict=True))
+        levels = tuple(
+            replace(level, probability=beside([each.choices.levels[at].probability for each in demands]))
+            for at, level in enumerate(first.choices.levels)
+        )
+        return Demand(
+            replace(first.market, weights=np.concatenate([each.market.weights for each in demands], axis=-2)),
+            replace(first.choices, levels=levels, inclusive_value=beside([d.choices.inclusive_value for d in demands])),
+            beside([each.tastes for each in demands]),
+            cache(lambda: beside([each.slope() * factor for each, factor in pairs])),
+            cache(lambda: beside([each.curvature() * factor**2 for each, factor in pairs])),
+        )
 
     def gradient(self, price: Array) -> tuple[Array, Array, Array]:
         """The shares, R and Λ."""
-        if self._plain is not None:
-            return self._plain_gradient(price)
-        shares, gradient, own = np.zeros((3, *price.shape))
-        for demand, factor in self.demands(price):
-            market, chosen = demand.market, demand.chosen
-            sloped = demand.slope()
-            sloped *= chosen.probability
-            shares += chosen.probability @ market.weights
-            own += factor * chosen.sharpness * (sloped @ market.weights)
-            sloped *= net_markup(market, chosen, price - self.costs)
-            gradient += factor * (sloped @ market.weights)
-        return shares, shares + gradient, own
-
-    @cached_property
-    def _plain(self) -> tuple[Array, Array, Array] | None:
-        """For untaxed logit demand with one slope a_i for all products: the factors of utility, and the owners."""
-        batch, problem, buyers = self.batch, self.batch.problem, self.supply.buyers
-        taxed = len(buyers) > 1 or buyers[0].unit is not None
-        if (
-            taxed
-            or kernel_type(problem) is not LogitKernel
-            or not problem.linear_money
-            or batch.market.firms.member.shape[-1] > 50
-        ):
-            return None
-        products, tastes = batch.products, consumer_tastes(batch, self.supply.theta)
-        slope = products.linear_slope[:, :1] @ self.beta + products.random_slope[:, :1] @ tastes[:, 1:]
-        delta = self.xi + products.linear @ self.beta + UNAVAILABLE * batch.padding
-        left = np.concatenate([delta, products.random, 0 * delta], axis=-1)
-        return left, np.concatenate([tastes, slope], axis=1), batch.market.firms.member.dense
-
-    def _plain_gradient(self, price: Array) -> tuple[Array, Array, Array]:
-        """One exponential and four matrix products: R_j = s_j + η_j Λ_j − Σ_i w_i a_i P_ij m_i,f(j)."""
-        assert self._plain is not None
-        (left, right, owner), markup = self._plain, price - self.costs
-        left[..., -1:] = price - self.batch.products.price
-        odds = left @ right
-        outside: Array | float = 1.0
-        if not odds.max() < SAFE_UTILITY:
-            ceiling = np.maximum(odds.max(axis=1, keepdims=True), 0)
-            odds, outside = odds - ceiling, np.exp(-ceiling)
-        np.exp(odds, out=odds)
-        sums = np.concatenate([np.ones_like(price), owner * markup], axis=-1).mT @ odds
-        scale = 1 / (outside + sums[:, :1])
-        weights = self.batch.weights * scale
-        sloped = weights * right[:, -1:]
-        found = odds @ np.concatenate([weights, sloped, sums[:, 1:] * (scale * sloped)], axis=1).mT
-        shares, own = found[..., :1], found[..., 1:2]
-        return shares, shares + markup * own - (found[..., 2:] * owner).sum(axis=-1, keepdims=True), own
+        conduct, markup = self.batch.problem.conduct, price - self.costs
+        if self._tuned is not None:
+            return self._tuned().gradient(price, markup)
+        demand = self.pooled(self.demands(price))
+        return demand.shares, conduct.conditions(demand, markup), conduct.own_slopes(demand, markup)
 
     def step(self, price: Array) -> tuple[Array, Array]:
         shares, gradient, own = self.gradient(price)

@@ -8,10 +8,9 @@ import pandas as pd
 
 from ..arrays import Array
 from ..data.table import Table
-from ..model.expression import Column, Is, columns_in, leaves
+from ..model.expression import XI, Column, Is, columns_in, leaves
 from ..model.formula import parse_formula
 from ..problem.absorb import Absorber, combine, grouping_columns
-from ..problem.design import XI
 from ..problem.problem import Problem
 from .worlds import World
 

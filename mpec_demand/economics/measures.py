@@ -3,10 +3,8 @@
 import numpy as np
 
 from ..arrays import Array
-from ..equations.responses import price_jacobians, probability_response
-from ..kernels.algebra import NumPy
+from ..equations.demand import Demand
 from ..kernels.batches import Batch, market_batch
-from ..kernels.evaluation import Demand
 from ..kernels.markets import Markets
 from ..memory import require_memory
 from .equilibrium import PriceGame
@@ -16,29 +14,21 @@ SURCHARGES = np.exp(np.arange(-18, 16, 0.125))
 """Multiples of the mean price, evenly spaced in logs, at which the area under a demand curve is measured."""
 
 
-def _only_market(world: World) -> Demand:
+def _only_market(world: World) -> Demand[Array]:
     problem = world.problem
     task = f"A table of {len(problem):,} × {len(problem):,} products"
     require_memory(64.0 * len(problem) ** 2, task, "The own-price elasticities are in the products table.")
     batch = market_batch(problem, [(0, np.arange(len(problem)))])
-    return Demand.at(problem.structure, batch.market, world.point.theta[None, :, None], batch.take(world.point.delta))
-
-
-def share_derivatives(world: World) -> Array:
-    """∂s_j/∂p_l in a world of one market."""
-    demand = _only_market(world)
-    return probability_response(NumPy, demand.market, demand.chosen).matrix(
-        NumPy, demand.market.weights, demand.slope()
-    )[0]
+    return batch.demand(world.point.theta, batch.take(world.point.delta))
 
 
 def elasticities(world: World) -> Array:
-    return share_derivatives(world) * world.problem.data.price.T / world.problem.shares[:, None]
+    return _only_market(world).by_price[0] * world.problem.data.price.T / world.problem.shares[:, None]
 
 
 def diversion_ratios(world: World) -> Array:
     """Row j: the parts of j's lost sales that go to each other product and, in a last column, to the outside good."""
-    derivatives = share_derivatives(world).T
+    derivatives = _only_market(world).by_price[0].T
     ratios = -np.column_stack([derivatives, -derivatives.sum(axis=1)]) / np.diag(derivatives)[:, None]
     np.fill_diagonal(ratios, np.nan)
     return ratios
@@ -47,9 +37,9 @@ def diversion_ratios(world: World) -> Array:
 def passthrough(world: World) -> Array:
     """dp_j/dc_l in a world of one market with markups."""
     demand, markup = _only_market(world), world.point.variables[None, :, 1:2]
-    jacobians = price_jacobians(NumPy, demand.market, demand.chosen, demand.slope(), demand.bend(), markup)
-    shares = world.problem.shares[:, None]
-    return np.linalg.solve(jacobians.by_price[0] / shares, jacobians.by_markup[0] / shares)
+    conduct, shares = world.problem.conduct, world.problem.shares[:, None]
+    by_price = conduct.by_price(demand, conduct.responses(demand, markup))
+    return np.linalg.solve(by_price[0] / shares, conduct.by_markup(demand)[0] / shares)
 
 
 def concentration(markets: Array, firms: Array, shares: Array, count: int) -> Array:
@@ -61,7 +51,7 @@ def concentration(markets: Array, firms: Array, shares: Array, count: int) -> Ar
         return 1e4 * squares / np.bincount(markets, shares, count) ** 2
 
 
-def surplus(game: PriceGame, price: Array, demands: list[Demand]) -> Array:
+def surplus(game: PriceGame, price: Array, demands: list[Demand[Array]]) -> Array:
     """What the average consumer would pay for access to each market: the area under the demand for any product.
 
     Demand is traced by raising every price by the same amount. Where money is linear, that area is the log-sum over
@@ -69,14 +59,14 @@ def surplus(game: PriceGame, price: Array, demands: list[Demand]) -> Array:
     """
     batch = game.batch
     if batch.problem.linear_money:
-        values = [(each.chosen.inclusive / -each.slope()[:, :1]) @ each.market.weights for each in demands]
+        values = [(each.choices.inclusive_value / -each.slope()[:, :1]) @ each.market.weights for each in demands]
         return np.sum(values, axis=(0, 2, 3))
 
     def buying(surcharge: float) -> Array:
         """T × consumers, weighted."""
         parts = [
-            each.chosen.probability.sum(axis=1) * each.market.weights[..., 0]
-            for each, _ in game.demands(price, surcharge)
+            each.choices.probability.sum(axis=1) * each.market.weights[..., 0]
+            for each in game.demands(price, surcharge)
         ]
         return np.sum(parts, axis=0)
 

@@ -11,7 +11,7 @@ from ..kernels.markets import Markets
 from ..problem.problem import Problem
 from .equilibrium import SOLVED, PriceGame, Repricing, Supply
 from .measures import by_market, surplus
-from .second_order import curvature
+from .second_order import largest_eigenvalues
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Outcome:
 
 
 def outcome(problem: Problem, supply: Supply, start: Array, solve: bool) -> Outcome:
-    """At Bertrand prices found from `start` or, without `solve`, at `start` itself and unchecked."""
+    """At the equilibrium prices found from `start` or, without `solve`, at `start` itself and unchecked."""
     repricing = Repricing(problem)
 
     def task(batch: Batch) -> tuple[Array, Array]:
@@ -40,28 +40,14 @@ def outcome(problem: Problem, supply: Supply, start: Array, solve: bool) -> Outc
         return products, totals
 
     def measure(game: PriceGame, price: Array, errors: Array) -> tuple[Array, Array]:
-        error, bend = errors[:, 0, 0], np.zeros(len(price))
         demands = game.demands(price)
-        shares, tax, own, falls = np.zeros((4, *price.shape))
-        rising = np.zeros(len(price))
-        for demand, factor in demands:
-            chosen, weights, slope = demand.chosen, demand.market.weights, demand.slope()
-            rising += ((slope.max(axis=1, keepdims=True) > 0) @ weights)[:, 0, 0]
-            part, k = chosen.probability @ weights, chosen.sharpness
-            shares, tax = shares + part, tax + part * (demand.market.products.price - price)
-            if solve:
-                slope *= chosen.probability
-                own += factor * k * (slope @ weights)
-                slope *= chosen.probability if chosen.within is None else chosen.probability + (k - 1) * chosen.within
-                falls += factor * (slope @ weights)
-        if solve:
-            bend = curvature(game, price, demands, own)
-        first, factor = demands[0][0].market.products, demands[0][1]
-        delta, elasticity = game.xi + first.linear @ game.beta, (own - falls) / factor * first.price / shares
-        value = surplus(game, price, [demand for demand, _ in demands])
-        return np.concatenate([price, shares, tax, delta, elasticity], axis=-1), np.column_stack(
-            [value, rising, error, bend]
-        )
+        demand, first, unchecked = game.pooled(demands), demands[0].market.products, np.zeros(len(price))
+        tax = sum(each.shares * (each.market.products.price - price) for each in demands)
+        rising = ((demand.slope().max(axis=1, keepdims=True) > 0) @ demand.market.weights)[:, 0, 0]
+        elasticity = demand.own_slopes() / game.buyers[0][2] * first.price / demand.shares if solve else 0 * price
+        largest = largest_eigenvalues(game, price, demand) if solve else unchecked
+        products = np.concatenate([price, demand.shares, tax, game.xi + first.linear @ game.beta, elasticity], axis=-1)
+        return products, np.column_stack([surplus(game, price, demands), rising, errors[:, 0, 0], largest])
 
     with Markets(problem) as markets:
         products, totals = zip(*markets.each(task, markets.batches), strict=True)

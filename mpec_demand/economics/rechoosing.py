@@ -13,9 +13,10 @@ from ..data.table import Groups
 from ..errors import InputError
 from ..kernels.batches import Batch, assemble
 from ..kernels.markets import Markets, Point
+from ..kernels.numpy_algebra import NumPy
+from ..model.expression import XI
 from ..problem.build import with_products
-from ..problem.design import XI
-from ..program.criterion import conditions_at
+from ..program.direct import conditions_at
 from .changes import with_characteristics
 from .equilibrium import SOLVED
 from .worlds import World
@@ -53,9 +54,7 @@ class FirstStage:
                 World(copies, Point(world.point.theta, world.point.variables[self.source])),
                 shocks.values.reshape(-1, 1),
             )
-            world = world.with_costs(
-                world.costs * np.exp(shock) if problem.structure.log_costs else world.costs + shock
-            )
+            world = world.with_costs(problem.structure.cost.shifted(NumPy, world.costs, shock))
         self.base, self.markups = world, world.point.variables[:, 1:2]
 
     def world_at(self, values: Array) -> World:
@@ -82,9 +81,9 @@ class FirstStage:
 
             def task(batch: Batch) -> Array:
                 delta, markup = np.split(batch.take(world.point.variables), 2, axis=-1)
-                return markets.worth(batch, world.point.theta[None, :, None], delta, markup)
+                return markets.integrals(batch, world.point.theta[None, :, None], delta, markup)
 
-            point = replace(world.point, worth=assemble(markets.batches, markets.each(task, markets.batches)))
+            point = replace(world.point, integrals=assemble(markets.batches, markets.each(task, markets.batches)))
         self.markups = np.where(errors[:, None] <= SOLVED, world.point.variables[:, 1:2], self.markups)
         nu = np.where(errors[:, None] <= SOLVED, np.hstack(conditions_at(world.problem, point)), np.nan)
         return np.tensordot(self.probabilities, nu.reshape(-1, *values.shape), 1), world

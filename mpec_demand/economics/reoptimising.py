@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError
+from ..model.expression import XI
 from ..model.scenario import Scenario
-from ..problem.design import XI
 from .changes import Changed
 from .rechoosing import FirstStage, chosen_values
 from .worlds import World

@@ -1,17 +1,12 @@
-"""Whether each firm's profit is at a maximum in its own prices, and not merely flat."""
-
-from dataclasses import replace
-from typing import Any
+"""Whether each firm's profit is at a maximum in what it sets, and not merely flat."""
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from ..arrays import Array
-from ..equations.market import Choices, Grouping, Market
-from ..equations.responses import price_jacobians
-from ..kernels.algebra import NumPy
+from ..equations.demand import Demand
 from ..kernels.batches import FirmStack
-from ..kernels.evaluation import Demand
+from ..kernels.general import splits_by_firm
 from .equilibrium import PriceGame
 
 MOST_DENSE = 1000
@@ -19,17 +14,14 @@ MOST_DENSE = 1000
 PIECE_ENTRIES = 2**19
 
 
-def curvature(game: PriceGame, price: Array, demands: list[tuple[Demand, Array | int]], own: Array) -> Array:
-    """For each market, the largest eigenvalue of any firm's Hessian, scaled by |Λ| (`own`). Negative is a maximum.
+def largest_eigenvalues(game: PriceGame, price: Array, demand: Demand[Array]) -> Array:
+    """For each market, the largest eigenvalue of any firm's Hessian, scaled by |Λ|. Negative is a maximum.
 
     Prices that are held are left out, and a market where all are gets −1.
     """
-    batch, markup = game.batch, price - game.costs
-    unit = np.where(game.free, np.abs(own) ** -0.5, 0)
-    kinds = [(each.market, each.chosen, each.slope() * factor, each.bend() * factor**2) for each, factor in demands]
-    whole: Any = None
-    if batch.problem.ownership is not None and batch.problem.ownership.partial:
-        whole = sum(price_jacobians(NumPy, *kind, markup).by_price for kind in kinds)
+    batch, conduct, markup = game.batch, game.batch.problem.conduct, price - game.costs
+    unit = np.where(game.free, np.abs(conduct.own_slopes(demand, markup)) ** -0.5, 0)
+    whole = None if splits_by_firm(batch.problem) else conduct.hessian(demand, markup)
     largest = np.full(len(price), -np.inf)
     for stack in batch.firms:
         size = stack.cells.shape[1]
@@ -41,7 +33,7 @@ def curvature(game: PriceGame, price: Array, demands: list[tuple[Demand, Array |
                 values = np.array([_largest_by_differences(game, price, unit, cells) for cells in firms.cells])
             else:
                 if whole is None:
-                    hessian: Any = sum(_firm_hessian(firms, *kind, markup) for kind in kinds)
+                    hessian = conduct.hessian(firms.demand(demand), firms.own(markup))
                 else:
                     local = firms.cells % price.shape[1]
                     hessian = whole[firms.markets[:, None, None], local[..., None], local[:, None]]
@@ -51,19 +43,6 @@ def curvature(game: PriceGame, price: Array, demands: list[tuple[Demand, Array |
                 values = np.where(finite, np.linalg.eigvalsh(np.where(finite[:, None, None], scaled, 0))[:, -1], np.nan)
             np.maximum.at(largest, firms.markets, values)
     return largest
-
-
-def _firm_hessian(firms: FirmStack, market: Market, chosen: Choices, slope: Array, bend: Array, markup: Array) -> Array:
-    """A firm's block of G involves only its own rows, so each firm is treated as a market with one firm."""
-    present = 1.0 * (firms.cells >= 0)[..., None]
-    everyone = Grouping(present, present.mT)
-    alone = replace(market, weights=market.weights[firms.markets], absent=1 - present, firms=everyone)
-    part = Choices(firms.own(chosen.probability), None)
-    if chosen.within is not None:
-        nests = firms.own(market.nests.member.dense)
-        alone = replace(alone, nests=Grouping(nests, nests.mT), firm_nests=Grouping(nests, nests.mT))
-        part = replace(part, within=firms.own(chosen.within), sharpness=firms.own(chosen.sharpness))
-    return price_jacobians(NumPy, alone, part, firms.own(slope), firms.own(bend), firms.own(markup)).by_price
 
 
 def _largest_by_differences(game: PriceGame, price: Array, unit: Array, cells: Array) -> float:

@@ -7,12 +7,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.table import Groups, Table
-from ..equations.residuals import cost_columns
 from ..kernels.batches import Batch, assemble
 from ..kernels.markets import Markets, Point
+from ..kernels.numpy_algebra import NumPy
 from ..problem.build import with_products
 from ..problem.form import rho_columns
-from ..problem.problem import Ownership, Problem
+from ..problem.ownership import Ownership
+from ..problem.problem import Problem
 from ..program.criterion import Criterion
 from ..program.expansion import Expansion
 from .equilibrium import Supply, solve_prices
@@ -36,12 +37,11 @@ class World:
     def cost_shocks(self) -> Array:
         """ω by row, absorbed effects included. Without a supply side it is all of cost."""
         with np.errstate(invalid="ignore"):
-            return ((np.log(self.costs) if self.problem.structure.log_costs else self.costs) - self._cost_index)[:, 0]
+            return (self.problem.structure.cost.index_of(NumPy, self.costs) - self._cost_index)[:, 0]
 
     @property
     def _cost_index(self) -> Array:
-        structure = self.problem.structure
-        return cost_columns(structure, self.problem.data, self.xi) @ self.point.theta[structure.gamma, None]
+        return self.problem.structure.cost.fitted(NumPy, self.problem.data, self.point.theta[:, None], self.xi)
 
     def rows(self, source: Array) -> "World":
         """Some rows, or copies of them, in just their markets. Shares are stale unless whole markets are taken."""
@@ -70,7 +70,9 @@ class World:
 
     def refitted(self, theta: Array) -> "World":
         """At other parameters, with the δ that gives the same shares. It is NaN where there is none."""
-        demand = replace(self.problem, micro=None, structure=replace(self.problem.structure, supply=False, chosen=()))
+        demand = replace(
+            self.problem, micro=None, structure=replace(self.problem.structure, supply=False, characteristics=None)
+        )
         with Markets(demand) as markets:
             point, errors = markets.solve(theta, self.point.delta, 1e-12)
         return World(self.problem, Point(theta, np.where(errors[:, None] < 1e-8, point.delta, np.nan)))
@@ -86,9 +88,7 @@ class World:
         """With other characteristics, and the costs that the cost formula then gives. ω changes only by `shocks`."""
         moved = self.with_table(table, xi)
         change = moved._cost_index - self._cost_index + shocks
-        return moved.with_costs(
-            self.costs * np.exp(change) if self.problem.structure.log_costs else self.costs + change
-        )
+        return moved.with_costs(self.problem.structure.cost.shifted(NumPy, self.costs, change))
 
     def with_nests(self, where: str) -> "World":
         """With the nests that the table now has."""
@@ -128,7 +128,7 @@ class World:
             return World(problem, markets.solve(self.point.theta, self.point.delta, np.inf)[0])
 
     def in_equilibrium(self, start: Array | None = None) -> tuple["World", Array]:
-        """With Bertrand prices at these costs, and each row's market's error."""
+        """With equilibrium prices at these costs, and each row's market's error."""
         supply = Supply(self.point.theta, self.point.delta, self.costs)
         with Markets(self.problem) as markets:
             price, shares, errors = solve_prices(markets, supply, self.problem.data.price if start is None else start)
@@ -136,14 +136,14 @@ class World:
 
     def derivatives(self) -> dict[str, Array]:
         """Each error's derivative in every parameter (N × parameters), with prices and shares held."""
-        count = len(self.point.theta)
+        count, chosen = len(self.point.theta), self.problem.structure.characteristics
         problem = replace(
             self.problem,
             moments=[],
             micro=None,
             linear_instruments=None,
             restrictions=[],
-            structure=replace(self.problem.structure, rescaling=[[] for _ in self.problem.choices]),
+            structure=replace(self.problem.structure, characteristics=chosen and replace(chosen, rescaling={})),
         )
         criterion = Criterion(problem, np.zeros((0, 0)), held=np.ones(count, dtype=bool))
         with Markets(problem) as markets:

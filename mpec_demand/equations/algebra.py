@@ -1,66 +1,87 @@
-"""The few operations that the equations need beyond + − × ÷ and @, for CasADi.
-
-The equations take such a namespace as `op`. Given `kernels.algebra.NumPy` instead, the same lines run on arrays.
-"""
+"""What the equations ask of a matrix. NumPy arrays, jets, CasADi and Pyomo expressions all provide it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol, Self, TypeAlias, TypeVar
 
-import casadi
 import numpy as np
+from numpy.typing import NDArray
 
-from ..arrays import Array, Matrix
+Numbers: TypeAlias = NDArray[np.float64]
+Positions: TypeAlias = NDArray[np.intp]
+Span: TypeAlias = "slice[int, int, int | None]"
 
-Algebra = Any
+
+class Matrix(Protocol):
+    """Arithmetic is elementwise, but for @. The last two axes are the matrix, and any before them count markets."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __add__(self, other: Self | float, /) -> Self: ...
+    def __sub__(self, other: Self | float, /) -> Self: ...
+    def __mul__(self, other: Self | float, /) -> Self: ...
+    def __truediv__(self, other: Self | float, /) -> Self: ...
+    def __radd__(self, other: float, /) -> Self: ...
+    def __rsub__(self, other: float, /) -> Self: ...
+    def __rmul__(self, other: float, /) -> Self: ...
+    def __rtruediv__(self, other: float, /) -> Self: ...
+    def __pow__(self, power: float, /) -> Self: ...
+    def __neg__(self) -> Self: ...
+    def __matmul__(self, other: Self, /) -> Self: ...
 
 
-class CasADi:
-    exp = staticmethod(casadi.exp)
-    log = staticmethod(casadi.log)
-    log1p = staticmethod(casadi.log1p)
-    sqrt = staticmethod(casadi.sqrt)
-    arcsinh = staticmethod(casadi.asinh)
-    transpose = staticmethod(casadi.transpose)
-    column_sums = staticmethod(casadi.sum1)
-    row_sums = staticmethod(casadi.sum2)
-    diagonal = diagonal_of = staticmethod(casadi.diag)
+M = TypeVar("M", bound=Matrix)
 
-    @staticmethod
-    def positive(x: Matrix) -> Matrix:
+
+class Algebra(Protocol[M]):
+    """The operations beyond arithmetic."""
+
+    def exp(self, x: M, /) -> M: ...
+    def log(self, x: M, /) -> M: ...
+    def log1p(self, x: M, /) -> M: ...
+    def sqrt(self, x: M, /) -> M: ...
+    def arcsinh(self, x: M, /) -> M: ...
+    def transpose(self, x: M, /) -> M: ...
+    def column_sums(self, x: M, /) -> M: ...
+    def row_sums(self, x: M, /) -> M: ...
+    def diagonal(self, column: M, /) -> M: ...
+    def diagonal_of(self, square: M, /) -> M: ...
+    def rows(self, x: M, chosen: Span, /) -> M: ...
+    def columns(self, x: M, chosen: Span, /) -> M: ...
+    def beside(self, parts: Sequence[M], /) -> M: ...
+    def solve(self, square: M, right: M, /) -> M: ...
+
+    def constant(self, values: Numbers | NDArray[np.bool_], /) -> M:
+        """A matrix of numbers, whose zeros may cost nothing."""
+
+    def dense(self, x: M, /) -> M:
+        """A matrix that is only good for @, as one that every operation accepts."""
+
+    def down(self, row: M, like: M, /) -> M:
+        """A row, repeated for each row of `like`."""
+
+    def positive(self, data: M, /) -> M:
         """1 where data are positive, otherwise 0."""
-        return x > 0
 
-    @staticmethod
-    def dense(constant: Matrix) -> Matrix:
-        """A `Grouping`'s matrix, as one that elementwise operations accept."""
-        return constant
+    def column_maxima(self, x: M, /) -> M:
+        """A row near each column's largest entry. It counts as a constant, so it must cancel."""
 
-    @staticmethod
-    def solve(a: Matrix, b: Matrix) -> Matrix:
-        return casadi.solve(casadi.densify(a), casadi.densify(b), "lapacklu")
 
-    @staticmethod
-    def constant(values: Array) -> Matrix:
-        """A matrix whose zeros are structural, and so cost nothing."""
-        return casadi.sparsify(casadi.DM(np.asarray(values, dtype=float)))
+def column(op: Algebra[M], x: M, index: int) -> M:
+    return op.columns(x, slice(index, index + 1))
 
-    @staticmethod
-    def down(row: Matrix, like: Matrix) -> Matrix:
-        """A row, repeated for each row of `like`. Columns repeat across by themselves."""
-        return casadi.repmat(row, like.shape[0], 1)
 
-    @staticmethod
-    def rows(matrix: Matrix, chosen: slice) -> Matrix:
-        return matrix[chosen, :] if chosen.stop > chosen.start else casadi.MX(0, matrix.shape[1])
+def row(op: Algebra[M], x: M, index: int) -> M:
+    return op.rows(x, slice(index, index + 1))
 
-    @staticmethod
-    def column(matrix: Matrix, index: int) -> Matrix:
-        return matrix[:, index]
 
-    @staticmethod
-    def columns(matrix: Matrix, chosen: slice) -> Matrix:
-        return matrix[:, chosen] if chosen.stop > chosen.start else casadi.MX(matrix.shape[0], 0)
+def stack(op: Algebra[M], parts: Sequence[M]) -> M:
+    return op.transpose(op.beside([op.transpose(part) for part in parts]))
 
-    @staticmethod
-    def beside(parts: Sequence[Matrix]) -> Matrix:
-        return casadi.horzcat(*parts)
+
+def total(parts: Sequence[M]) -> M:
+    return sum(parts[1:], parts[0])
+
+
+def times(factor: M | float, x: M) -> M:
+    """A product that skips a factor of 1, as all of the logit's are."""
+    return x if isinstance(factor, float) and factor == 1 else x * factor

@@ -1,156 +1,120 @@
-"""One market's demand and pricing, as on the method page.
+"""The data of a market, as the equations read them."""
 
-J products are rows and I consumers are columns; there are F firms and G nests. `theta` is the column of all
-parameters. A J × 1 column repeats across consumers by itself, and `op.down` repeats a 1 × I row down the products.
-"""
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Generic, TypeVar
 
-from dataclasses import dataclass
+from .algebra import Algebra, M, Matrix, column
 
-import numpy as np
-
-from ..arrays import Matrix
-from ..problem.problem import ProductData, Structure
-from .algebra import Algebra
+Other = TypeVar("Other", bound=Matrix)
 
 UNAVAILABLE = -1e4
 """The utility of a product that cannot be bought. Its exponential is exactly zero."""
 
 
 @dataclass(frozen=True)
-class Grouping:
-    """Products sorted into K groups, such as firms or nests."""
+class ProductData(Generic[M]):
+    """Every field has a row for each product, and may have no columns."""
 
-    member: Matrix
+    log_share: M
+    price: M
+    linear: M
+    """X₁, the terms of mean utility."""
+    linear_slope: M
+    """∂X₁/∂p."""
+    linear_curvature: M
+    """∂²X₁/∂p². Estimation leaves both curvatures empty unless characteristics are chosen."""
+    random: M
+    """X₂, the terms with random coefficients."""
+    random_slope: M
+    random_curvature: M
+    costs: M
+    """X₃, the cost terms, with zeros for those that contain ξ."""
+    cost_inputs: M
+    """The data that the cost terms containing ξ read."""
+    rho: M
+    """1 in the column of the product's nesting parameter."""
+    linear_derivatives: M
+    """∂X₁/∂x_k for each chosen characteristic k, side by side; and likewise below."""
+    random_derivatives: M
+    linear_slope_derivatives: M
+    random_slope_derivatives: M
+    cost_derivatives: M
+
+    def arrays(self) -> list[M]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def map(self, change: Callable[[M], Other]) -> "ProductData[Other]":
+        return ProductData(*map(change, self.arrays()))
+
+
+@dataclass(frozen=True)
+class Partition(ABC, Generic[M]):
+    """Products sorted into groups, within which sums are taken."""
+
+    op: Algebra[M]
+
+    @abstractmethod
+    def sums(self, x: M) -> M:
+        """For each product, the sum of x over its group."""
+
+    @abstractmethod
+    def pairs(self) -> M | float:
+        """J × J: the weight of product l in the sums of j's group."""
+
+    @abstractmethod
+    def indicators(self) -> list[M | float]:
+        """For each group, 1 for the products in it."""
+
+
+class WholeMarket(Partition[M]):
+    def sums(self, x: M) -> M:
+        return self.op.down(self.op.column_sums(x), x)
+
+    def pairs(self) -> float:
+        return 1.0
+
+    def indicators(self) -> list[M | float]:
+        return [1.0]
+
+
+@dataclass(frozen=True)
+class Grouping(Partition[M]):
+    """K groups, such as firms or nests."""
+
+    member: M
     """J × K: 1 where product j is in group k."""
-    total: Matrix
+    total: M
     """K × J: the weight of product j in group k's sums. For a firm, the weight that it puts on j's profit."""
 
-    def pairs(self, op: Algebra) -> Matrix:
-        """J × J: the weight of product l in the sums of j's group."""
-        return op.dense(self.member) @ op.dense(self.total)
+    def sums(self, x: M) -> M:
+        return self.member @ (self.total @ x)
+
+    def pairs(self) -> M:
+        return self.op.dense(self.member) @ self.op.dense(self.total)
+
+    def indicators(self) -> list[M | float]:
+        return [column(self.op, self.op.dense(self.member), index) for index in range(self.member.shape[-1])]
 
 
 @dataclass(frozen=True)
-class Market:
-    products: ProductData
-    weights: Matrix
+class Market(Generic[M]):
+    op: Algebra[M]
+    products: ProductData[M]
+    weights: M
     """w, I × 1."""
-    draws: Matrix
+    draws: M
     """The node or demographic that each taste parameter multiplies, parameters × I."""
-    income: Matrix
+    income: M
     """y, 1 × I, where price enters as α log(y − p)."""
-    absent: Matrix
+    surveyed: M
+    """The values that micro moments average, I × values."""
+    absent: M
     """J × 1: 1 for a row that is only padding."""
-    firms: Grouping
-    nests: Grouping
-    firm_nests: Grouping
-    """Each firm's products within each nest."""
-
-
-@dataclass(frozen=True)
-class Choices:
-    probability: Matrix
-    """P_ij."""
-    inclusive: Matrix
-    """The expected maximum utility, 1 × I."""
-    within: Matrix = None
-    """With nests, the probability of j given its nest."""
-    sharpness: Matrix = 1.0
-    """With nests, 1 / (1 − ρ), J × 1."""
-
-
-def tastes(op: Algebra, structure: Structure, market: Market, theta: Matrix) -> Matrix:
-    """Each consumer's coefficient on each random term, Σ ν_i + Π d_i, or its exponential. Terms × I."""
-    terms = np.arange(market.products.random.shape[-1])
-    index = op.constant(np.equal.outer(terms, structure.taste_terms)) @ (op.rows(theta, structure.taste) * market.draws)
-    if not structure.lognormal:
-        return index
-    chosen = np.equal.outer(terms, structure.lognormal)
-    return op.constant(np.diag(~chosen.any(axis=1))) @ index + op.constant(chosen) @ op.exp(
-        op.constant(chosen.T) @ index
-    )
-
-
-def budget(op: Algebra, market: Market) -> tuple[Matrix, Matrix]:
-    """Whether consumer i can afford product j, and y_i − p_j if she can. She cannot when p_j ≥ y_i."""
-    price = market.products.price
-    income = op.down(market.income, price)
-    affordable = op.positive(income - price)
-    return affordable, income - affordable * price
-
-
-def utility(op: Algebra, structure: Structure, market: Market, theta: Matrix, delta: Matrix, taste: Matrix) -> Matrix:
-    """u_ij = δ_j + μ_ij, plus α log(1 − p_j / y_i) with an income effect."""
-    u = (delta + UNAVAILABLE * market.absent) + market.products.random @ taste
-    if structure.income_effect:
-        affordable, left = budget(op, market)
-        u = u + op.rows(theta, structure.alpha) * op.log(left / op.down(market.income, left))
-        u = u + UNAVAILABLE * (1 - affordable)
-    return u
-
-
-def price_slope(op: Algebra, structure: Structure, market: Market, theta: Matrix, taste: Matrix) -> Matrix:
-    """a_ij = ∂u_ij/∂p_j."""
-    slope = market.products.linear_slope @ op.rows(theta, structure.beta) + market.products.random_slope @ taste
-    return slope - op.rows(theta, structure.alpha) / budget(op, market)[1] if structure.income_effect else slope
-
-
-def price_bend(op: Algebra, structure: Structure, market: Market, theta: Matrix, taste: Matrix) -> Matrix:
-    """∂²u_ij/∂p_j²."""
-    bend = market.products.linear_bend @ op.rows(theta, structure.beta) + market.products.random_bend @ taste
-    return bend - op.rows(theta, structure.alpha) / budget(op, market)[1] ** 2 if structure.income_effect else bend
-
-
-def choices(op: Algebra, structure: Structure, market: Market, theta: Matrix, u: Matrix, ceiling: Matrix) -> Choices:
-    """P_ij = exp u_ij / (1 + Σ_l exp u_il) or, with nests, the probability of j's nest times that of j within it.
-
-    `ceiling` ((1 + G) × I) cancels. It keeps exp from overflowing when it is near each consumer's largest utility,
-    overall and then in each nest.
-    """
-    top = op.rows(ceiling, slice(0, 1))
-    if not structure.nested:
-        odds = op.exp(u - op.down(top, u))
-        total = op.exp(-top) + op.column_sums(odds)
-        return Choices(odds * op.down(1 / total, odds), top + op.log(total))
-    nests, nest_top = market.nests, op.rows(ceiling, slice(1, ceiling.shape[-2]))
-    rho = market.products.rho @ op.rows(theta, structure.rho)
-    size = nests.total @ (1 - market.absent)
-    empty = 1 - op.positive(size)
-    odds = op.exp((u - nests.member @ nest_top) * (1 / (1 - rho)) + UNAVAILABLE * market.absent)
-    nest_total = nests.total @ odds + empty
-    nest_odds = op.exp(
-        nest_top - op.down(top, nest_top) + (1 - (nests.total @ rho) / (size + empty)) * op.log(nest_total)
-    )
-    total = op.exp(-top) + op.column_sums(nest_odds)
-    within = odds * (nests.member @ (1 / nest_total))
-    probability = within * (nests.member @ (nest_odds * op.down(1 / total, nest_odds)))
-    return Choices(probability, top + op.log(total), within, 1 / (1 - rho))
-
-
-def share_equations(op: Algebra, market: Market, chosen: Choices) -> Matrix:
-    """log Σ_i w_i P_ij − log S_j = 0."""
-    return op.log(chosen.probability @ market.weights + market.absent) - market.products.log_share
-
-
-def firm_margin(market: Market, chosen: Choices, markup: Matrix) -> Matrix:
-    """m_i,f(j) = Σ_{l∈f(j)} P_il η_l: what j's firm expects to earn from consumer i."""
-    return market.firms.member @ (market.firms.total @ (chosen.probability * markup))
-
-
-def nest_margin(market: Market, chosen: Choices, markup: Matrix) -> Matrix:
-    """The same, given that she buys in j's nest."""
-    return market.firm_nests.member @ (market.firm_nests.total @ (chosen.within * markup))
-
-
-def net_markup(market: Market, chosen: Choices, markup: Matrix) -> Matrix:
-    """e_ij = η_j − m_i,f(j), so that P_ij e_ij is the firm's gain from one more unit of u_ij. Nests add a term."""
-    net = markup - firm_margin(market, chosen, markup)
-    if chosen.within is None:
-        return net
-    return net + (chosen.sharpness - 1) * (markup - nest_margin(market, chosen, markup))
-
-
-def pricing_equations(op: Algebra, market: Market, chosen: Choices, slope: Matrix, markup: Matrix) -> Matrix:
-    """Bertrand: R_j / S_j = 0, where R_j = ∂Π_f(j)/∂p_j = Σ_i w_i P_ij [1 + a_ij e_ij]."""
-    gradient = chosen.probability * (1 + slope * net_markup(market, chosen, markup))
-    return (gradient @ market.weights) * op.exp(-market.products.log_share)
+    nests: tuple[Grouping[M], ...]
+    """For each level of nests, the outermost first."""
+    firms: tuple[Grouping[M], ...]
+    """Each firm's products, and then those within each level's nests."""
+    price_scale: float
+    """A typical price."""

@@ -125,10 +125,10 @@ def price_cautions(fit: Fit, elasticities: Array, markups: Array | None, rising:
         )
     if markups is not None and (negative := markups > problem.data.price[:, 0]).any():
         cautions.append(
-            f"Bertrand pricing implies a negative cost for {negative.sum():,} of {len(negative):,} products "
-            f"({problem.table.rows(negative)})."
+            f"{type(problem.conduct).__name__} pricing implies a negative cost for {negative.sum():,} of "
+            f"{len(negative):,} products ({problem.table.rows(negative)})."
         )
-    elif markups is not None and problem.structure.log_costs:
+    elif markups is not None and problem.structure.cost.positive:
         # ∂ω/∂θ is proportional to markup over cost, so a cost near zero gives its row all the leverage.
         leverage = markups / np.maximum(problem.data.price[:, 0] - markups, 1e-300)
         if (pinned := leverage > max(LEVERAGE, LEVERAGE * np.median(leverage))).any():

@@ -5,7 +5,8 @@ import numpy as np
 from ..arrays import Array
 from ..errors import listing
 from ..kernels.markets import Point
-from ..problem.design import XI, matrix
+from ..model.expression import XI
+from ..problem.design import matrix
 from ..problem.problem import Problem
 
 LEAST_MARKUP = 0.005
@@ -36,7 +37,7 @@ def degeneracy(problem: Problem, point: Point, covariance: Array | None) -> str 
         own[structure.beta] = [choice.affects(term) for term in terms.linear]
         own[structure.taste] = [choice.affects(terms.random[index]) for index in structure.taste_terms]
         linear, random = (
-            np.abs(matrix([*map(choice.moves, each)], problem.table)).mean(axis=0)
+            np.abs(matrix([*map(choice.derivative, each)], problem.table)).mean(axis=0)
             for each in (terms.linear, terms.random)
         )
         size[structure.beta] = np.abs(theta[structure.beta]) * linear

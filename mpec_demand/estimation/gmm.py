@@ -57,12 +57,27 @@ class Steps:
         """Whether the last step's weights came from an estimate."""
 
     def run(self) -> Examination:
+        if self._ordinary() and self.stages.spec.gmm.estimator == "cue":
+            self._take(self.stages.continuously_updated)
+            self.efficient = True
+        return self.found
+
+    def opening(self) -> tuple[Criterion, Point]:
+        """The first step's objective and start or, with continuous updating, that one's."""
+        if self.stages.spec.gmm.estimator != "cue":
+            return self._next(None)
+        self._ordinary()
+        return self._next(self.stages.continuously_updated)
+
+    def _ordinary(self) -> bool:
+        """Take the steps with fixed weights, and say whether a further one can follow."""
         stages, settings = self.stages, self.stages.spec.gmm
         iterated = settings.steps == "iterated"
         count = MOST_UPDATES if iterated else int(settings.steps) if settings.estimator in ("gmm", "cue") else 1
         # With initial_update the starts are taken to be good, and the continuously updated search begins at them.
-        direct = settings.estimator == "cue" and settings.initial_update and not settings.optimal_instruments
-        going = not direct and self._take(None)
+        if settings.estimator == "cue" and settings.initial_update and not settings.optimal_instruments:
+            return True
+        going = self._take(None)
         for second_pass in range(1 + settings.optimal_instruments):
             if second_pass and going:
                 going, self.efficient = self._take(stages.with_optimal_instruments), False
@@ -77,21 +92,20 @@ class Steps:
             else:
                 if iterated and going:
                     self.failure = f"iterated GMM was still moving after {count} steps"
-        if direct or (going and settings.estimator == "cue"):
-            self._take(stages.continuously_updated)
-            self.efficient = True
-        return self.found
+        return going
+
+    def _next(self, change: Change | None) -> tuple[Criterion, Point]:
+        if not self.ends:
+            criterion, point = self.stages.first()
+        else:
+            point, criterion = self.found.point, self.found.expansion.criterion
+            del self.found  # It holds every market's probabilities.
+        return (criterion, point) if change is None else change(point, criterion)
 
     def _take(self, change: Change | None) -> bool:
         """Whether a further step can follow."""
         stages, markets, settings = self.stages, self.stages.markets, self.stages.spec.solver
-        if not self.ends:
-            criterion, point = stages.first()
-        else:
-            point, criterion = self.found.point, self.found.expansion.criterion
-            del self.found  # It holds every market's probabilities.
-        if change is not None:
-            criterion, point = change(point, criterion)
+        criterion, point = self._next(change)
         stages.progress.next_step()
         if len(self.ends) < len(self.resume):
             point = moved_to(markets, point, self.resume[len(self.ends)])

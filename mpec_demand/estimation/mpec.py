@@ -6,7 +6,8 @@ from ..arrays import Array
 from ..kernels.markets import Markets, Point
 from ..program.condensed import CondensedProgram
 from ..program.criterion import Criterion
-from ..program.full import FullProgram
+from ..program.full import CasadiFull
+from ..program.logit_full import LogitFull
 from ..program.size import choose_form
 from ..solvers.backends import optional, solve_nlp
 from .progress import Progress
@@ -18,10 +19,11 @@ def run_mpec(markets: Markets, criterion: Criterion, start: Point, progress: Pro
     """The points worth examining: where IPOPT ended, then its best nearly feasible iterate."""
     problem, start = criterion.problem, interior(criterion.problem, start)
     if problem.spec.solver.backend == "pyomo":
-        return [optional("pyomo").solve_step(markets, criterion, start, caution, progress)]
+        return [optional("pyomo").solve_step(criterion, start, caution, progress)]
     condensed = choose_form(problem) == "condensed"
     reach = None if problem.restrictions else 0.3**caution
-    program = (CondensedProgram if condensed else FullProgram)(markets, criterion, start, reach)
+    form = CondensedProgram if condensed else LogitFull if LogitFull.serves(problem) else CasadiFull
+    program = form(markets, criterion, start, reach)
     watch, split = Watch(program.criterion, program, progress), program.g.start - program.theta.stop
 
     def follow(x: Array, constraints: Array) -> bool:

@@ -5,6 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
+from ..equations.choice import Logit
+from ..equations.costs import LinearCost
+from ..equations.structure import Structure
 from ..kernels.markets import Point
 from ..problem.absorb import combine
 from ..problem.problem import Problem
@@ -22,11 +25,12 @@ def as_logit(problem: Problem) -> Problem:
     count, within, parameters = len(problem.parameters.names), _within(problem), problem.parameters
     end, every = slice(count, count), np.ones(count, dtype=bool)
     linear, slope = np.hstack([problem.data.linear, within]), np.hstack([problem.data.linear_slope, 0 * within])
+    tastes = replace(problem.structure.tastes, parameters=end)
     return replace(
         problem,
         nests=None,
         data=replace(problem.data, linear=linear, linear_slope=slope, rho=within[:, :0]),
-        structure=replace(problem.structure, beta=slice(0, count), taste=end, alpha=end, rho=end, gamma=end),
+        structure=Structure(slice(0, count), end, end, tastes, (), Logit(), LinearCost(end, {}), False, None),
         parameters=replace(parameters, in_markets=~every, additive=every, affine=every),
     )
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels.batches import Batch, scatter
-from ..kernels.evaluation import Demand
 from ..kernels.markets import Markets, Point
 from ..problem.build import with_agents
 from ..problem.problem import Problem
@@ -18,8 +17,8 @@ def purchases(markets: Markets, point: Point, values: Array) -> Array:
     found = np.zeros((len(problem.agents.weights), values.shape[1]))
 
     def task(batch: Batch) -> None:
-        demand = Demand.at(problem.structure, batch.market, point.theta[None, :, None], batch.take(point.delta))
-        scatter(found, batch.agents, demand.chosen.probability.mT @ batch.take(values))
+        demand = batch.demand(point.theta, batch.take(point.delta))
+        scatter(found, batch.agents, demand.choices.probability.mT @ batch.take(values))
 
     markets.each(task, markets.batches)
     return found * problem.agents.weights[:, None]

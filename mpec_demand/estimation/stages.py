@@ -6,16 +6,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..economics.worlds import World
+from ..equations.estimators import ContinuouslyUpdated, LeastSquares, Sandor
 from ..errors import InputError
 from ..instruments.conditions import with_condition_moments
 from ..instruments.optimal import sandor_prices, with_optimal_instruments
 from ..kernels.markets import Markets, Point
 from ..problem.identification import check_moments
-from ..problem.instruments import independent
+from ..problem.instruments import appended, independent
 from ..problem.problem import Problem
 from ..problem.rank import orthonormal
-from ..program.criterion import Criterion, errors_at
-from ..program.estimators import ContinuouslyUpdated, LeastSquares, MovingInstruments, just_identified
+from ..program.criterion import Criterion
+from ..program.direct import Direct, errors_at
 from .inference import efficient_root, first_root, moment_covariance
 from .progress import Progress
 from .sampling import recentred, scaled_by_buyers
@@ -35,7 +36,13 @@ def _first_weights(problem: Problem) -> tuple[bool, list[str]]:
     """Whether to standardise ξ and ω, and what to say. 2SLS weighs them equally, though a linear ω is in money."""
     gmm, structure, price = problem.spec.gmm, problem.structure, problem.price_scale
     gap = max(price, 1 / price)
-    if gmm.first_weights != "auto" or not structure.supply or structure.log_costs or structure.chosen or gap <= TIDY:
+    if (
+        gmm.first_weights != "auto"
+        or not structure.supply
+        or structure.cost.positive
+        or structure.chosen
+        or gap <= TIDY
+    ):
         return gmm.first_weights == "standardised", []
     if (gmm.initial_update or problem.micro) and not gmm.optimal_instruments:
         return True, []  # The weights are replaced before they are used.
@@ -43,6 +50,17 @@ def _first_weights(problem: Problem) -> tuple[bool, list[str]]:
     if gap > WORKABLE:
         return True, [f'{fact}. Each error was divided by its size instead; gmm.first_weights = "2sls" undoes that.']
     return False, [f'{fact}. Set gmm.first_weights = "standardised", or rescale prices.']
+
+
+def _just_identified(problem: Problem, instruments: Array) -> Problem:
+    """The problem with only these demand moments."""
+    return replace(problem, moments=appended([], "xi", orthonormal(instruments)))
+
+
+def _least_squares(criterion: Criterion) -> LeastSquares:
+    problem = criterion.problem
+    basis = np.linalg.qr(problem.absorbers["xi"](problem.data.linear[:, criterion.projected]))[0]
+    return LeastSquares(basis, np.sqrt(criterion.unit))
 
 
 class Stages:
@@ -87,25 +105,29 @@ class Stages:
         return (self._weighted(point) or criterion) if self.spec.micro else criterion, point
 
     def continuously_updated(self, point: Point, before: Criterion) -> tuple[Criterion, Point]:
+        problem, micro = self.markets.problem, micro_covariance(self.markets, point)
+        clusters, unadjusted = (
+            problem.clusters.codes if problem.clusters else None,
+            self.spec.gmm.covariance == "unadjusted",
+        )
+        estimator = ContinuouslyUpdated(problem.moments, unadjusted, clusters, efficient_root(micro)[0])
         root = (self._weighted(point) or before).root
-        return ContinuouslyUpdated(self.markets.problem, root, micro_covariance(self.markets, point)), point
+        return Criterion(problem, root, held=problem.parameters.free, estimator=lambda _: estimator), point
 
     def frozen(self, criterion: Criterion, point: Point) -> Criterion:
         """Ordinary GMM with the weights or instruments that an estimator has at its estimate, for standard errors."""
-        problem = criterion.problem
-        if isinstance(criterion, ContinuouslyUpdated):
+        problem, estimator = criterion.problem, criterion.estimator
+        if isinstance(estimator, ContinuouslyUpdated):
             return (self._weighted(point) or Criterion(problem, criterion.root)).explicit
-        if isinstance(criterion, MovingInstruments):
-            columns = criterion.instruments(point.theta[:, None])
-        elif isinstance(criterion, LeastSquares):
+        if isinstance(estimator, Sandor):
+            columns = estimator.instruments(Direct(problem), point.theta[:, None])
+        elif isinstance(estimator, LeastSquares):
             columns = problem.absorbers["xi"](World(problem, point).derivatives()["xi"][:, problem.parameters.free])
         else:
             return criterion.explicit
         columns = np.nan_to_num(columns, posinf=0, neginf=0)
-        problem = just_identified(
-            problem, orthonormal(columns[:, independent(columns, [""] * columns.shape[1], "", [])])
-        )
-        return Criterion(problem, first_root(problem), held=np.ones(len(point.theta), dtype=bool))
+        problem = _just_identified(problem, columns[:, independent(columns, [""] * columns.shape[1], "", [])])
+        return Criterion(problem, first_root(problem), held=problem.parameters.free)
 
     def _first_without_instruments(self) -> tuple[Criterion, Point]:
         """For least squares and Sándor's estimator. X₁, at predicted prices for the latter, gives β its start."""
@@ -121,13 +143,16 @@ class Stages:
                 "Not identified: the predicted price is collinear with the terms of demand.linear. Put a cost shifter, "
                 'or a nonlinear function of a characteristic, in sandor.costs, or set sandor.form = "log".'
             )
-        markets.problem = problem = just_identified(problem, orthonormal(columns))
+        markets.problem = problem = _just_identified(problem, columns)
         point = starting_point(markets, EXACT, not self.optimise)
         unit = float(np.nan_to_num((errors_at(problem, point)["xi"] ** 2).mean())) or 1.0
+        root, parameters = np.eye(problem.moment_count), problem.parameters
         if self.spec.gmm.estimator == "least-squares":
-            return LeastSquares(problem, unit, self.held), point
-        theta = np.where(np.isnan(problem.parameters.start), point.theta, problem.parameters.start)
-        return MovingInstruments(problem, Markets(expected), unit), replace(point, theta=theta)
+            return Criterion(problem, root, unit, self.held, _least_squares), point
+        tastes = np.flatnonzero(parameters.free[problem.structure.taste])
+        sandor = Sandor(problem.structure, expected.data, expected.data.linear[:, free], tastes, np.sqrt(unit))
+        theta = np.where(np.isnan(parameters.start), point.theta, parameters.start)
+        return Criterion(problem, root, unit, parameters.free, lambda _: sandor), replace(point, theta=theta)
 
     def _rebuild(self, point: Point) -> Point:
         markets, spec = self.markets, self.spec
@@ -136,7 +161,7 @@ class Stages:
             point = solved(markets, point.theta, point.delta, EXACT)
         if spec.characteristics:
             self.progress.show("Building instruments")
-            if point.worth is None or not np.isfinite(point.worth).all():
+            if point.integrals is None or not np.isfinite(point.integrals).all():
                 raise InputError("The conditions for characteristics are undefined at the starting values. Try others.")
             self.notes, base = [], replace(markets.problem, moments=self.listed, clusters=self.clusters)
             markets.problem = with_condition_moments(base, World(base, point), self.notes)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..equations.residuals import cost_columns
 from ..errors import InputError, counted, listing
 from ..kernels.markets import Markets, Point
+from ..kernels.numpy_algebra import NumPy
 from ..problem.problem import Problem
 
 NEARLY_FEASIBLE = 1e-3
@@ -39,7 +39,7 @@ def starting_point(markets: Markets, tolerance: float, as_given: bool) -> Point:
     if as_given or problem.spec.gmm.initial_update or problem.micro or structure.chosen:
         refuse_negative_costs(problem, point)
     costs = problem.data.price - interior(problem, point).variables[:, 1:2]
-    theta = _fit(problem, theta, fitted, "omega", np.log(costs) if structure.log_costs else costs, point.delta)
+    theta = _fit(problem, theta, fitted, "omega", structure.cost.index_of(NumPy, costs), point.delta)
     return replace(point, theta=theta)
 
 
@@ -58,14 +58,14 @@ def interior(problem: Problem, point: Point) -> Point:
     if point.markup is None:
         return point
     variables, price = point.variables.copy(), problem.data.price
-    usable = np.isfinite(point.markup) & ((point.markup < price) | (not problem.structure.log_costs))
+    usable = np.isfinite(point.markup) & ((point.markup < price) | (not problem.structure.cost.positive))
     variables[:, 1:2] = np.where(usable, point.markup, 0.9 * price)
     return replace(point, variables=variables)
 
 
 def refuse_negative_costs(problem: Problem, point: Point) -> None:
     assert point.markup is not None
-    invalid = ~np.isfinite(point.markup) | (problem.structure.log_costs & (point.markup >= problem.data.price))
+    invalid = ~np.isfinite(point.markup) | (problem.structure.cost.positive & (point.markup >= problem.data.price))
     if invalid.any():
         rows, markets = invalid[:, 0], problem.markets
         raise InputError(
@@ -110,7 +110,7 @@ def _fit(
     where, columns = structure.beta, data.linear
     if delta is not None:
         with np.errstate(all="ignore"):
-            columns = cost_columns(structure, data, delta - data.linear @ theta[structure.beta, None])
+            columns = structure.cost.columns(NumPy, data, delta - data.linear @ theta[structure.beta, None])
         where, columns = structure.gamma, np.nan_to_num(columns, posinf=0, neginf=0)
     if not chosen[where].any() or not np.isfinite(outcome).all():
         return theta
@@ -146,7 +146,7 @@ def _with_positive_costs(markets: Markets, theta: Array, delta: Array, open_: Ar
     for size in 0.5 * 1.5 ** np.arange(14 if adjustable.any() else 0):
         assert point.markup is not None
         if ((point.markup > 0) & (point.markup < 0.95 * np.abs(data.price))).mean() >= (
-            1 if structure.log_costs else 0.9
+            1 if structure.cost.positive else 0.9
         ):
             break
         point = solved(markets, _inside(problem, theta + size * push, adjustable), point.delta, tolerance)

@@ -4,21 +4,21 @@ import numpy as np
 from scipy import linalg
 
 from ..arrays import Array
-from ..equations.micro import survey_means, survey_parts
-from ..kernels.algebra import NumPy
 from ..kernels.jets import Jet
 from ..kernels.markets import Markets, Point
+from ..kernels.numpy_algebra import NumPy
+from ..program.direct import Direct
 from .sampling import purchases
 
 
 def micro_covariance(markets: Markets, point: Point) -> Array:
     """By the delta method from the covariance of the parts over one respondent, unless a survey gives its own."""
     problem = markets.problem
-    micro, agents = problem.micro, problem.agents
-    if micro is None or point.worth is None:
+    micro, moments, agents = problem.micro, problem.micro_moments, problem.agents
+    if micro is None or moments is None or point.integrals is None:
         return np.zeros((0, 0))
-    parts = survey_parts(NumPy, micro, point.worth[:, -len(micro.consumers) :], *problem.micro_terms)
-    slopes = survey_means(NumPy, micro, Jet(parts, np.eye(len(parts))[..., None])).tangent[..., 0].T
+    parts = moments.parts(Direct(problem), point.integrals[:, -moments.width :])
+    slopes = moments.means(NumPy, Jet(parts, np.eye(len(parts))[..., None])).tangent[..., 0].T
     values = problem.micro_values[:, [part.consumer for part in micro.parts]]
     products = np.column_stack(
         [np.ones(len(problem)) if part.products is None else part.products for part in micro.parts]

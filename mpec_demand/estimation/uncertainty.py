@@ -10,7 +10,8 @@ from ..kernels.markets import Markets, Point
 from ..problem.identification import additive_loading, explained_by_mean_utility
 from ..problem.problem import Problem
 from ..problem.restrictions import linearised
-from ..program.criterion import Criterion, errors_at, mean_moments
+from ..program.criterion import Criterion
+from ..program.direct import errors_at, mean_moments
 from ..program.expansion import Expansion
 from .freedom import corrected
 from .inference import HypothesisTest, hansen_statistic, moment_covariance, parameter_covariance

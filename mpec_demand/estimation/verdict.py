@@ -58,7 +58,7 @@ class Examination:
             and self.pricing_errors.max() <= PRICING_TOLERANCE
         )
         self.restrictions = criterion.problem.restrictions
-        gaps, normals, self.bends = linearised(self.restrictions, self.point.theta, searched, self.scale)
+        gaps, normals, self.hessians = linearised(self.restrictions, self.point.theta, searched, self.scale)
         self.lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
         self.gaps, self.normals = gaps / self.lengths, normals / self.lengths[:, None]
         self.equalities = np.array([each.equality for each in self.restrictions], dtype=bool)
@@ -96,7 +96,7 @@ class Examination:
             return np.zeros((0, 0))
         whole = 2 * jacobian.T @ jacobian + self.expansion.curvature(2 * self.expansion.settled_g)
         whole = np.nan_to_num(whole, posinf=0, neginf=0) / np.outer(self.scale, self.scale)
-        return whole + np.tensordot(self.multipliers / self.lengths, self.bends, 1)
+        return whole + np.tensordot(self.multipliers / self.lengths, self.hessians, 1)
 
     @cached_property
     def pinned(self) -> Array:
@@ -202,7 +202,11 @@ class Examination:
             return f"the shares could not be matched in {where(wrong)}. Try smaller starts for sigma and pi"
         if (wrong := self.pricing_errors > PRICING_TOLERANCE).any():
             return f"the pricing conditions have no solution in {where(wrong)}. Start from more elastic demand"
-        if markup is not None and problem.structure.log_costs and (wrong := (markup >= problem.data.price)[:, 0]).any():
+        if (
+            markup is not None
+            and problem.structure.cost.positive
+            and (wrong := (markup >= problem.data.price)[:, 0]).any()
+        ):
             return f"the implied costs are not positive in {where(wrong)}. Start from more elastic demand"
         if (self.breaches > STEP_TOLERANCE).any():
             return (

@@ -8,15 +8,16 @@ import numpy as np
 from ..arrays import Array
 from ..data.table import Groups
 from ..economics.worlds import World
-from ..equations.residuals import cost_columns
+from ..equations.estimators import MomentSet
 from ..errors import InputError
-from ..model.expression import ONE
+from ..kernels.numpy_algebra import NumPy
+from ..model.expression import ONE, XI
 from ..model.schema import Characteristics
 from ..problem.absorb import combine
 from ..problem.chosen import Choice
-from ..problem.design import XI, Term, matrix
+from ..problem.design import Term, matrix
 from ..problem.instruments import appended, independent, listed_terms
-from ..problem.problem import MomentSet, Problem
+from ..problem.problem import Problem
 from ..problem.rank import orthonormal
 from .information import Outlook, lagged_outlooks, predicted_outlook
 from .timing import find_spells, previous_markets
@@ -158,8 +159,8 @@ def _cost_instruments(
     if settings.cost_instruments == "optimal":
         more, labels = _nonzero(problem, derivatives["omega"], problem.parameters.free)
     else:
-        positions = list(problem.structure.quality_costs)
-        more = cost_columns(problem.structure, problem.data, world.xi)[:, positions]
+        positions = list(problem.structure.cost.with_quality)
+        more = problem.structure.cost.columns(NumPy, problem.data, world.xi)[:, positions]
         labels = [problem.terms.costs[position].label for position in positions]
     columns = np.hstack([listed, problem.absorbers["omega"](more)])
     # The listed ones include the observed cost terms, which are also ω's derivatives in their coefficients.

@@ -12,9 +12,8 @@ from ..economics.equilibrium import SOLVED
 from ..economics.worlds import World
 from ..errors import InputError
 from ..kernels.markets import Point
-from ..model.expression import Column, leaves
+from ..model.expression import XI, Column, leaves
 from ..problem.build import with_products
-from ..problem.design import XI
 from ..problem.problem import Problem
 from ..problem.rank import dependencies
 

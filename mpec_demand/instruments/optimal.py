@@ -8,13 +8,15 @@ from ..arrays import Array
 from ..economics.changes import with_characteristics
 from ..economics.equilibrium import SOLVED
 from ..economics.worlds import World
+from ..equations.estimators import MomentSet
 from ..errors import InputError, counted
-from ..model.expression import ONE, columns_in
-from ..problem.design import XI, Term, formula_terms, matrix
+from ..kernels.numpy_algebra import NumPy
+from ..model.expression import ONE, XI, columns_in
+from ..problem.design import Term, formula_terms, matrix
 from ..problem.instruments import appended, independent, listed_terms
-from ..problem.problem import MomentSet, Problem
+from ..problem.problem import Problem
 from ..problem.rank import orthonormal, unexplained, vanished
-from ..program.criterion import errors_at
+from ..program.direct import errors_at
 
 
 def with_optimal_instruments(world: World, notes: list[str]) -> Problem:
@@ -71,7 +73,7 @@ def expected_world(world: World, errors: dict[str, Array]) -> World:
         ) from None
     if not structure.supply:
         return moved.with_predicted_shares()
-    costs = moved.costs / np.exp(errors["omega"]) if structure.log_costs else moved.costs - errors["omega"]
+    costs = structure.cost.shifted(NumPy, moved.costs, -errors["omega"])
     solved, gaps = moved.with_costs(costs).in_equilibrium()
     if (failed := problem.markets.total(gaps > SOLVED) > 0).any():
         raise InputError(

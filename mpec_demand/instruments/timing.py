@@ -9,8 +9,8 @@ import pandas as pd
 from ..arrays import Array
 from ..data.table import Groups
 from ..errors import InputError, counted
+from ..model.expression import XI
 from ..model.schema import Characteristics
-from ..problem.design import XI
 from ..problem.problem import Problem
 
 _ORDERED = re.compile(r"[0-9]+|[0-9]{4}[-/_ ]?[QqMmWwHh]?[0-9]{1,2}([-/][0-9]{1,2})?")

@@ -3,18 +3,23 @@
 Short markets and firms are padded. A padded product has probability zero and a padded consumer has weight zero.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, Tensor
 from ..data.table import Groups
-from ..equations.market import Grouping, Market
-from ..problem.problem import Ownership, Problem, ProductData
-from .algebra import Blocks
+from ..equations.algebra import Algebra
+from ..equations.choice import Level
+from ..equations.demand import Demand
+from ..equations.market import Grouping, Market, ProductData, WholeMarket
+from ..problem.ownership import ProfitWeights
+from ..problem.problem import Problem
+from .numpy_algebra import Blocks, NumPy
 
 BATCH_CELLS = 2**18
 """Products × consumers in one batch, unless one market alone has more."""
@@ -70,6 +75,24 @@ class FirmStack:
         """T × J × K to B × n × K."""
         return gather(values.reshape(values.shape[0] * values.shape[1], values.shape[2]), self.cells)
 
+    def demand(self, whole: Demand[Array]) -> Demand[Tensor]:
+        """Each firm as the only seller in a market, with the probabilities that its products have in the whole one."""
+        choices, everyone = whole.choices, WholeMarket(NumPy)
+        members = [self.own(NumPy.dense(nests.member)) for nests in whole.market.nests]
+        nests = tuple(Grouping(NumPy, member, member.mT) for member in members)
+        levels = tuple(
+            Level(groups, self.own(level.probability), self.own(weight) if isinstance(weight, np.ndarray) else weight)
+            for groups, level in zip((everyone, *nests), choices.levels, strict=True)
+            for weight in [level.weight]
+        )
+        present = 1.0 * (self.cells >= 0)[..., None]
+        owners = (Grouping(NumPy, present, present.mT), *nests)
+        alone = replace(
+            whole.market, weights=whole.market.weights[self.markets], absent=1 - present, nests=nests, firms=owners
+        )
+        slope, curvature = (cache(lambda part=part: self.own(part())) for part in (whole.slope, whole.curvature))
+        return Demand(alone, replace(choices, levels=levels), whole.tastes, slope, curvature)
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -83,7 +106,7 @@ class Batch:
     """T × I rows of the agent data."""
 
     @cached_property
-    def products(self) -> ProductData:
+    def products(self) -> ProductData[Array]:
         return self.problem.data.map(self.take)
 
     @cached_property
@@ -115,24 +138,31 @@ class Batch:
         return stacks
 
     @cached_property
-    def market(self) -> Market:
+    def market(self) -> Market[Tensor]:
         """The batch as the equations take it, with a leading axis of markets."""
-        problem = self.problem
-        firms = np.zeros(len(problem), dtype=int) if problem.firms is None else problem.firms.codes
-        nests = 0 * firms if problem.nests is None else problem.nests.codes
-        by_firm = self._grouping(firms, 0 * nests, problem.ownership)  # Without nests, it also fills their places.
+        problem, nobody = self.problem, np.zeros(len(self.problem), dtype=int)
+        firms = nobody if problem.firms is None else problem.firms.codes
+        levels = [] if problem.nests is None else [problem.nests.codes]
         return Market(
+            op=NumPy,
             products=self.products,
             weights=self.weights.mT,
             draws=self.draws,
             income=problem.income[np.where(self.agents < 0, self.agents[:, :1], self.agents)].mT,
+            surveyed=gather(problem.micro_values, self.agents),
             absent=self.padding,
-            firms=by_firm,
-            nests=by_firm if problem.nests is None else self._grouping(0 * firms, nests, None),
-            firm_nests=by_firm if problem.nests is None else self._grouping(firms, nests, problem.ownership),
+            nests=tuple(self._grouping(nobody, nests, None) for nests in levels),
+            firms=tuple(self._grouping(firms, nests, problem.profit_weights) for nests in (nobody, *levels)),
+            price_scale=problem.price_scale,
         )
 
-    def _grouping(self, firms: Array, nests: Array, ownership: Ownership | None) -> Grouping:
+    def demand(self, theta: Tensor, delta: Tensor) -> Demand[Tensor]:
+        """At θ (parameters, or 1 × parameters × 1) and δ, as arrays or jets."""
+        return self.problem.structure.demand(
+            self.market, theta[None, :, None] if len(theta.shape) == 1 else theta, delta
+        )
+
+    def _grouping(self, firms: Array, nests: Array, profit_weights: ProfitWeights | None) -> Grouping[Tensor]:
         """A group for each pair of firm and nest that occurs in a market."""
         (count, length), cells = self.rows.shape, np.flatnonzero(self.rows >= 0)
         rows, market = self.rows.flat[cells], cells // length
@@ -143,15 +173,15 @@ class Batch:
         slots = market[first] * width + local
         member = sparse.csr_array((np.ones(len(cells)), (cells, slots[group])), (count * length, count * width))
         total = member.T.tocsr()
-        if ownership is not None and ownership.partial:
+        if profit_weights is not None:
             weights = np.zeros((count, width, width))
             for index in range(count):
                 own = rows[first[market[first] == index]]
                 codes, position = np.unique(firms[own], return_inverse=True)
-                among = ownership.weights(codes)[np.ix_(position, position)]
+                among = profit_weights.among(codes)[np.ix_(position, position)]
                 weights[index, : len(own), : len(own)] = among * np.equal.outer(nests[own], nests[own])
             total = sparse.block_diag(list(weights), format="csr") @ total
-        return Grouping(Blocks(member, count), Blocks(total, count))
+        return Grouping(NumPy, Blocks(member, count), Blocks(total, count))
 
     def logit_delta(self) -> Array:
         """log S_j − log S_0, T × J × 1."""
@@ -166,6 +196,20 @@ class Batch:
         for firms, part in zip(self.firms, parts, strict=True):
             scatter(whole, firms.cells, part)
         return whole.reshape(*self.rows.shape, -1)
+
+    def alone(self, index: int, op: Algebra[Tensor], convert: Callable[[Array], Tensor]) -> Market[Tensor]:
+        """One of the markets in another algebra. `convert` makes its matrices from the batch's arrays."""
+        market = self.market
+        nests, firms = (
+            tuple(
+                Grouping(op, op.constant(each.member.dense[index]), op.constant(each.total.dense[index]))
+                for each in own
+            )
+            for own in (market.nests, market.firms)
+        )
+        consumers = {name: convert(getattr(market, name)) for name in ("weights", "draws", "income", "surveyed")}
+        products, absent = market.products.map(convert), op.dense(op.constant(self.padding[index]))
+        return replace(market, op=op, products=products, absent=absent, nests=nests, firms=firms, **consumers)
 
     def take(self, values: Array) -> Array:
         """N × K to T × J × K."""
@@ -199,6 +243,20 @@ def market_batch(problem: Problem, members: Sequence[tuple[int, Array]]) -> Batc
     agents = [problem.agents.markets.members[market if shared is None else shared[market]] for market, _ in members]
     markets, rows = zip(*members, strict=True)
     return Batch(problem, np.array(markets), np.array(rows), np.array(agents))
+
+
+def market_shapes(problem: Problem) -> list[Batch]:
+    """Markets that can share symbolic functions, each with its rows in an order that makes firms and nests alike."""
+    shapes = defaultdict(list)
+    ownership = problem.ownership if problem.structure.supply else None
+    for market, rows in enumerate(problem.markets.members):
+        owners = ownership.firms.codes[rows] if ownership else 0 * rows
+        nests = problem.nests.codes[rows] if problem.nests else 0 * rows
+        _, firm, sizes = np.unique(owners, return_inverse=True, return_counts=True)
+        order = np.lexsort([nests, firm, sizes[firm]])
+        firms = owners[order] if ownership and ownership.weights and ownership.weights.pairs else sizes[firm][order]
+        shapes[firms.tobytes(), nests[order].tobytes(), int(problem.agents.sizes[market])].append((market, rows[order]))
+    return [market_batch(problem, members) for members in shapes.values()]
 
 
 def assemble(batches: Sequence[Batch], parts: Sequence[Array]) -> Array:

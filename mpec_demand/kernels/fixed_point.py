@@ -58,9 +58,9 @@ def _squarem(step: Step, x: Array) -> Iterates:
         yield x, error
         second, next_error = step(x + first)
         yield x + first, next_error
-        bend = second - first
-        length = np.clip(np.nan_to_num(np.sqrt((first.mT @ first) / (bend.mT @ bend)), nan=1), 1, cap)
-        trial = x + 2 * length * first + length**2 * bend
+        difference = second - first
+        length = np.clip(np.nan_to_num(np.sqrt((first.mT @ first) / (difference.mT @ difference)), nan=1), 1, cap)
+        trial = x + 2 * length * first + length**2 * difference
         third, trial_error = step(trial)
         yield trial, trial_error
         safe = trial_error < 1e3 * error

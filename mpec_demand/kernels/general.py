@@ -1,100 +1,75 @@
-"""The kernel for nests, lognormal tastes, income effects and partial ownership.
+"""The kernel for any components. Tangents and curvature come from running the equations on jets.
 
-Tangents and curvature come from running the equations on jets. Solves use the blocks' structure: for consumer i,
-
-    ∂P_ij/∂u_il = [j = l] k_j P_ij − P_ij P_il − [same nest] (k_j − 1) P_ij P_il|nest,    k = 1 / (1 − ρ),
-
-which is diagonal less a rank of 1 + G for each consumer. Arrays by product are T × J × K.
+Solves use the structure of a `Response`, which for each consumer is diagonal less a rank of one for each group.
+Arrays by product are T × J × K.
 """
-
-from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
-from ..equations import market as equations
-from ..equations.responses import probability_response
-from .algebra import NumPy
+from ..equations.conduct import Bertrand
+from ..equations.program import pricing_equations, share_equations
+from ..equations.responses import Response
+from ..problem.problem import Problem
 from .batches import Batch
-from .evaluation import Demand, ceiling, column_jet, theta_jet
 from .fixed_point import Step, with_error
-from .jets import Jet, Tape
+from .jets import Jet, Tape, column_jet, theta_jet
 from .linear import Dense, DiagonalLessLowRank
+from .numpy_algebra import NumPy
 
 
-def substitution(
-    own: Array, probability: Array, within: Array | None, sharpness: Array, nests: Array, weights: Array, pad: Array
-) -> Dense | DiagonalLessLowRank:
-    """diag(pad) + Σ_i w_i (own_ij / P_ij) ∂P_ij/∂u_il, for B groups of n products; `nests` is B × n × G."""
-    diagonal = sharpness * (own @ weights.mT) + pad
-    if within is None:
-        return DiagonalLessLowRank(diagonal, own, weights, probability)
-    nested, count = (sharpness - 1) * own, nests.shape[-1]
-    if own.shape[1] <= (1 + count) * own.shape[2]:
-        cross = (own * weights) @ probability.mT + (nests @ nests.mT) * ((nested * weights) @ within.mT)
-        return Dense(diagonal * np.eye(own.shape[1]) - cross)
-    left, right = (
-        np.concatenate([whole, *(part * nests[..., nest, None] for nest in range(count))], axis=-1)
-        for whole, part in ((own, nested), (probability, within))
-    )
-    return DiagonalLessLowRank(diagonal, left, np.tile(weights, 1 + count), right)
+def factored(response: Response[Array], weights: Array, added: Array) -> Dense | DiagonalLessLowRank:
+    """diag(added) + Σ_i w_i ∂y_ij/∂u_il, ready to solve with. `weights` is B × I × 1."""
+    parts = [(left, right, inside) for groups, left, right in response.cross for inside in groups.indicators()]
+    diagonal, (products, consumers) = response.own @ weights + added, response.own.shape[1:]
+    if len(parts) == 1:
+        return DiagonalLessLowRank(diagonal, parts[0][0], weights.mT, parts[0][1])
+    if products <= len(parts) * consumers:
+        return Dense(response.matrix(weights) + NumPy.diagonal(added))
+    left, right = (np.concatenate([part[side] * part[2] for part in parts], axis=-1) for side in (0, 1))
+    return DiagonalLessLowRank(diagonal, left, np.tile(weights.mT, len(parts)), right)
 
 
-def _nests(batch: Batch) -> Array:
-    """T × J × G."""
-    return batch.market.nests.member.dense if batch.problem.structure.nested else 1 - batch.padding
+def splits_by_firm(problem: Problem) -> bool:
+    """Whether a firm's conditions involve only its own rows, so that no J × J matrix is needed."""
+    return type(problem.conduct) is Bertrand and problem.profit_weights is None
 
 
 class GeneralShares:
     """The share block at one δ, with the methods of `Shares`."""
 
     def __init__(self, batch: Batch, theta: Array, delta: Array) -> None:
-        self.batch, self.delta = batch, delta
-        self.demand = Demand.at(batch.problem.structure, batch.market, theta[None, :, None], delta)
-        self.chosen = self.demand.chosen
-        self.sharpness = self.chosen.sharpness + 0 * delta
-        self.shares = self.chosen.probability @ batch.weights.mT + batch.padding
-        self.residual = np.log(self.shares) - batch.products.log_share
+        self.batch, self.delta, self.demand = batch, delta, batch.demand(theta, delta)
+        self.shares, self.residual = self.demand.shares + batch.padding, share_equations(self.demand)
 
     def inclusive_value(self) -> Array:
-        return self.chosen.inclusive
+        return self.demand.choices.inclusive_value
 
     def contraction(self) -> Array:
-        return -self.residual / self.sharpness
+        return -self.residual / self.demand.choices.scale
 
     def matrix(self, damping: Array | float = 0.0) -> Dense | DiagonalLessLowRank:
         """∂s/∂δ, with its cross terms shrunk by `damping`."""
-        batch, chosen = self.batch, self.chosen
-        kept = self.sharpness * self.shares * damping + batch.padding
-        nests, weights = _nests(batch), batch.weights * (1 - damping)
-        return substitution(chosen.probability, chosen.probability, chosen.within, self.sharpness, nests, weights, kept)
+        batch, choices = self.batch, self.demand.choices
+        kept = choices.scale * self.shares * damping + batch.padding
+        return factored(choices.response, batch.weights.mT * (1 - damping), kept)
 
     def step(self, damping: Array) -> Array:
         return self.matrix(damping).solve(-self.shares * self.residual)
 
 
 class PricingMatrix:
-    """∂R/∂η. It splits by firm, unless firms weigh each other's profits."""
+    """∂R/∂η."""
 
     def __init__(self, shares: GeneralShares) -> None:
-        self.batch = batch = shares.batch
-        chosen, slope, market = shares.chosen, shares.demand.slope(), batch.market
-        self.whole: Dense | None = None
-        if batch.problem.ownership is not None and batch.problem.ownership.partial:
-            by_price = probability_response(NumPy, market, chosen).matrix(NumPy, market.weights, slope)
-            self.whole = Dense(market.firms.pairs(NumPy) * by_price.mT + NumPy.diagonal(batch.padding))
+        self.batch, self.whole = shares.batch, None
+        if not splits_by_firm(self.batch.problem):
+            self.whole = Dense(self.batch.problem.conduct.by_markup(shares.demand) + NumPy.diagonal(self.batch.padding))
             return
+        # ∂P_il/∂u_ij is symmetric, so Bertrand's matrix is the response of a_ij P_ij.
         self.parts = [
-            substitution(
-                firms.own(chosen.probability * slope),
-                firms.own(chosen.probability),
-                None if chosen.within is None else firms.own(chosen.within),
-                firms.own(shares.sharpness),
-                firms.own(_nests(batch)),
-                batch.weights[firms.markets],
-                (firms.cells < 0)[..., None],
-            )
-            for firms in batch.firms
+            factored(own.choices.response.scaled(own.slope()), own.market.weights, own.market.absent)
+            for own in (firms.demand(shares.demand) for firms in self.batch.firms)
         ]
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
@@ -110,26 +85,17 @@ class GeneralKernel:
     """A batch's equations at one θ, with the methods of `LogitKernel`."""
 
     def __init__(self, batch: Batch, theta: Array) -> None:
-        self.batch, self.theta, self.structure = batch, theta, batch.problem.structure
-
-    @cached_property
-    def _mu(self) -> Array:
-        market, theta = self.batch.market, self.theta[None, :, None]
-        taste = equations.tastes(NumPy, self.structure, market, theta)
-        return equations.utility(NumPy, self.structure, market, theta, 0 * market.absent, taste)
+        self.batch, self.theta, self.conduct = batch, theta, batch.problem.conduct
 
     def first_guess(self) -> Array:
-        """The nested logit's δ, less log E exp μ."""
-        batch, top = self.batch, self._mu.max(axis=-1, keepdims=True)
-        mass = np.abs(batch.weights.mT)
-        mean = top + np.log(np.exp(self._mu - top) @ mass / mass.sum(axis=1, keepdims=True))
-        nests, log_share = batch.market.nests, batch.products.log_share
-        within = log_share - np.log(nests.member @ (nests.total @ np.exp(log_share)) + batch.padding)
-        rho = batch.products.rho @ self.theta[self.structure.rho, None]
-        return (batch.logit_delta() - rho * within - mean) * (1 - batch.padding)
-
-    def ceiling(self, delta: Array) -> Array:
-        return ceiling(self.structure, self.batch.market, delta + self._mu)
+        """The δ of consumers who are all alike, less log E exp μ."""
+        batch, structure, theta = self.batch, self.batch.problem.structure, self.theta[None, :, None]
+        mu = structure.utility(
+            batch.market, theta, 0 * batch.padding, structure.tastes.coefficients(batch.market, theta)
+        )
+        top, mass = mu.max(axis=-1, keepdims=True), np.abs(batch.weights.mT)
+        mean = top + np.log(np.exp(mu - top) @ mass / mass.sum(axis=1, keepdims=True))
+        return (structure.choice.inversion(batch.market, theta, batch.logit_delta()) - mean) * (1 - batch.padding)
 
     def shares(self, delta: Array) -> GeneralShares:
         return GeneralShares(self.batch, self.theta, delta)
@@ -138,44 +104,39 @@ class GeneralKernel:
         return lambda delta: with_error(self.shares(delta).contraction())
 
     def markups(self, shares: GeneralShares) -> Array:
-        return PricingMatrix(shares).solve(self.batch.padding - shares.shares)
+        return PricingMatrix(shares).solve(-self.conduct.conditions(shares.demand, 0 * shares.delta))
 
     def own_slopes(self, shares: GeneralShares) -> tuple[Array, Array]:
-        chosen, slope, k = shares.chosen, shares.demand.slope(), shares.sharpness
-        own = k - chosen.probability - (0 if chosen.within is None else (k - 1) * chosen.within)
-        rising = (self.batch.weights[:, 0] * (slope.max(axis=1) > 0)).sum(axis=-1)
-        return (own * chosen.probability * slope) @ self.batch.weights.mT, rising
+        rising = (self.batch.weights[:, 0] * (shares.demand.slope().max(axis=1) > 0)).sum(axis=-1)
+        return shares.demand.own_slopes(), rising
 
     def linearise(self, shares: GeneralShares, markup: Array | None, moving: Array) -> tuple[Array, Array]:
-        market, theta = self.batch.market, theta_jet(self.theta, moving, None)
+        batch, theta = self.batch, theta_jet(self.theta, moving, None)
         self._moving, self._delta, self._markup = moving, shares.delta, markup
         self._share_matrix, self._shares = shares.matrix(), shares.shares
-        equation = equations.share_equations(
-            NumPy, market, Demand.at(self.structure, market, theta, shares.delta).chosen
-        )
+        equation = share_equations(batch.demand(theta, shares.delta))
         residuals = [equation.value]
         self._tangents = [self._share_matrix.solve(-shares.shares * _with_residual(equation))]
         if markup is not None:
             self._pricing = PricingMatrix(shares)
-            demand = Demand.at(self.structure, market, theta, column_jet(shares.delta, self._tangents[0], None))
-            equation = equations.pricing_equations(NumPy, market, demand.chosen, demand.slope(), markup)
+            demand = batch.demand(theta, column_jet(shares.delta, self._tangents[0], None))
+            equation = pricing_equations(demand, self.conduct, markup)
             residuals.append(equation.value)
-            self._tangents.append(self._pricing.solve(-np.exp(market.products.log_share) * _with_residual(equation)))
+            self._tangents.append(self._pricing.solve(-np.exp(batch.products.log_share) * _with_residual(equation)))
         return np.concatenate(residuals, axis=-1), np.stack(self._tangents, axis=2)
 
     def curvature(self, adjoints: Array) -> Array:
-        market, tape = self.batch.market, Tape()
+        batch, tape = self.batch, Tape()
         delta = column_jet(self._delta, self._tangents[0], tape)
-        demand = Demand.at(self.structure, market, theta_jet(self.theta, self._moving, tape), delta)
+        demand = batch.demand(theta_jet(self.theta, self._moving, tape), delta)
         on_delta, total = adjoints[..., :1], np.zeros(1)
         if self._markup is not None:
-            markup = column_jet(self._markup, self._tangents[1], tape)
-            equation = equations.pricing_equations(NumPy, market, demand.chosen, demand.slope(), markup)
-            multipliers = -np.exp(market.products.log_share) * self._pricing.solve(adjoints[..., 1:], transposed=True)
+            equation = pricing_equations(demand, self.conduct, column_jet(self._markup, self._tangents[1], tape))
+            multipliers = -np.exp(batch.products.log_share) * self._pricing.solve(adjoints[..., 1:], transposed=True)
             (pulled,), total = tape.sweep([(equation, multipliers)], [delta])
             on_delta = on_delta + pulled
         multipliers = -self._shares * self._share_matrix.solve_transposed(on_delta)
-        return total + tape.sweep([(equations.share_equations(NumPy, market, demand.chosen), multipliers)], [delta])[1]
+        return total + tape.sweep([(share_equations(demand), multipliers)], [delta])[1]
 
 
 def _with_residual(equation: Jet) -> Array:

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .choose import Kernel
+from .general import GeneralKernel
+from .logit import LogitKernel
+
+Kernel = LogitKernel | GeneralKernel
 
 MOST_STEPS = 300
 FLOOR = 1e-12

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ..arrays import Array, Tensor
 
 Backward = Callable[[Array, Array], Iterable[Array]]
 """Given an output's adjoint, adds half the curvature to its second argument and yields the inputs' adjoints."""
@@ -26,7 +26,7 @@ class Tape:
         self.steps.append(([jet.step for jet in inputs], backward))
         return len(self.steps) - 1
 
-    def sweep(self, seeds: Sequence[tuple[Matrix, Array]], inputs: Sequence["Jet"]) -> tuple[list[Array], Array]:
+    def sweep(self, seeds: Sequence[tuple[Tensor, Array]], inputs: Sequence["Jet"]) -> tuple[list[Array], Array]:
         """For the sum of (output × weights) over `seeds`: the gradient in each input, and the curvature."""
         half = np.zeros((len(inputs[0].tangent),) * 2)
         adjoints: dict[int, Array] = {}
@@ -70,31 +70,31 @@ class Jet:
         """A linear map that acts on the last axes, given with its transpose."""
         return Jet(apply(self.value), apply(self.tangent), self.tape, [self], lambda z, _: [transposed(z)])
 
-    def smooth(self, value: Array, slope: Array, bend: Callable[[], Array]) -> "Jet":
+    def smooth(self, value: Array, slope: Array, second: Callable[[], Array]) -> "Jet":
         """An elementwise function, given its value and its first and second derivatives."""
         tangent = self.tangent
 
         def backward(z: Array, half: Array) -> Iterable[Array]:
-            half += inner(tangent * (0.5 * z * bend()), tangent)
+            half += inner(tangent * (0.5 * z * second()), tangent)
             yield z * slope
 
         return Jet(value, slope * tangent, self.tape, [self], backward)
 
-    def __add__(self, other: Matrix) -> "Jet":
+    def __add__(self, other: Tensor) -> "Jet":
         return self._plus(other, np.add)
 
     __radd__ = __add__
 
-    def __sub__(self, other: Matrix) -> "Jet":
+    def __sub__(self, other: Tensor) -> "Jet":
         return self._plus(other, np.subtract)
 
-    def __rsub__(self, other: Matrix) -> "Jet":
+    def __rsub__(self, other: Tensor) -> "Jet":
         return -self + other
 
     def __neg__(self) -> "Jet":
         return self.linear(np.negative, np.negative)
 
-    def _plus(self, other: Matrix, join: Callable[[Any, Any], Any]) -> "Jet":
+    def _plus(self, other: Tensor, join: Callable[[Any, Any], Any]) -> "Jet":
         ours = self.shape
         if not isinstance(other, Jet):
             return Jet(join(self.value, other), self.tangent, self.tape, [self], lambda z, _: [shrink(z, ours)])
@@ -107,7 +107,7 @@ class Jet:
             lambda z, _: [shrink(z, ours), join(0.0, shrink(z, theirs))],
         )
 
-    def __mul__(self, other: Matrix) -> "Jet":
+    def __mul__(self, other: Tensor) -> "Jet":
         if not isinstance(other, Jet):
             shape = self.shape
             return self.linear(lambda x: x * other, lambda z: shrink(z * other, shape))
@@ -124,10 +124,10 @@ class Jet:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Matrix) -> "Jet":
+    def __truediv__(self, other: Tensor) -> "Jet":
         return self * (1 / other)
 
-    def __rtruediv__(self, other: Matrix) -> "Jet":
+    def __rtruediv__(self, other: Tensor) -> "Jet":
         inverse = 1 / self.value
         return self.smooth(inverse, -(inverse**2), lambda: 2 * inverse**3) * other
 
@@ -137,7 +137,7 @@ class Jet:
             return self * power + (1 - power)
         return self.smooth(x**power, power * x ** (power - 1), lambda: power * (power - 1) * x ** (power - 2))
 
-    def __matmul__(self, other: Matrix) -> "Jet":
+    def __matmul__(self, other: Tensor) -> "Jet":
         a, da = self.value, self.tangent
         if not isinstance(other, Jet):
             return self.linear(lambda x: x @ other, lambda z: shrink(z @ other.mT, a.shape))
@@ -164,11 +164,22 @@ class Jet:
         return self.linear(apply, lambda z: shrink(other.mT @ z, shape))
 
 
-def value_of(x: Matrix) -> Array:
+def theta_jet(theta: Array, moving: Array, tape: Tape | None) -> Jet:
+    """θ for a batch, with a direction for each position in `moving`, and a last one along which it stays put."""
+    steps = np.equal.outer([*moving, -1], np.arange(len(theta)))
+    return Jet(theta[None, :, None], 1.0 * steps[:, None, :, None], tape)
+
+
+def column_jet(values: Array, tangents: Array, tape: Tape | None) -> Jet:
+    """From T × J × 1 values and T × J × P tangents."""
+    return Jet(values, np.moveaxis(tangents, -1, 0)[..., None], tape)
+
+
+def value_of(x: Tensor) -> Array:
     return x.value if isinstance(x, Jet) else x
 
 
-def tangent_of(x: Matrix, directions: int) -> Array:
+def tangent_of(x: Tensor, directions: int) -> Array:
     return x.tangent if isinstance(x, Jet) else np.zeros((directions, *x.shape))
 
 

@@ -4,15 +4,25 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Tensor
+from ..equations.choice import Choices, Level, Logit
+from ..equations.conduct import Bertrand
+from ..equations.costs import LinearCost, LogCost
+from ..equations.demand import Demand
+from ..equations.market import WholeMarket
+from ..equations.utility import Tastes
+from ..problem.problem import Problem
 from .batches import Batch
 from .fixed_point import Step, with_error
+from .numpy_algebra import NumPy
 from .pricing import Pricing
-from .shares import Shares, consumer_tastes
+from .shares import Shares, consumer_tastes, probabilities
 
 
 class LogitKernel:
     """A batch's equations at one θ. Arrays by product are T × J × K."""
+
+    SERVES = frozenset({Tastes, Logit, Bertrand, LinearCost, LogCost})
 
     def __init__(self, batch: Batch, theta: Array) -> None:
         self.batch, self.theta = batch, theta
@@ -23,11 +33,6 @@ class LogitKernel:
         batch = self.batch
         mean = batch.products.random @ (self.tastes[:, 1:] @ batch.weights.mT) / batch.weights.sum(axis=-1)[..., None]
         return batch.logit_delta() - mean
-
-    def ceiling(self, delta: Array) -> Array:
-        """Each consumer's largest utility, the outside good's included. T × 1 × I."""
-        utility = np.concatenate([delta, self.batch.products.random], axis=-1) @ self.tastes
-        return np.maximum(utility.max(axis=1, keepdims=True), 0)
 
     def shares(self, delta: Array) -> Shares:
         return Shares(self.batch, self.tastes, delta)
@@ -83,3 +88,17 @@ class LogitKernel:
             return self._shares.curvature(adjoints)
         parts, carried = zip(*(block.curvature(adjoints[..., 1:]) for block in self._pricing), strict=True)
         return sum(parts) + self._shares.curvature(adjoints[..., :1], self.batch.by_product(carried))
+
+
+def is_plain_logit(problem: Problem) -> bool:
+    """Whether `LogitKernel`, and the kernels that build on it, serve all of a problem's components."""
+    return problem.components <= LogitKernel.SERVES
+
+
+def logit_demand(batch: Batch, theta: Tensor, delta: Tensor) -> Demand[Tensor]:
+    """`batch.demand`, with the probabilities in one operation, and no inclusive value."""
+
+    def choose(tastes: Tensor) -> Choices[Tensor]:
+        return Choices(NumPy, (Level(WholeMarket(NumPy), probabilities(batch, delta, tastes), 1.0),), None)
+
+    return batch.problem.structure.demand(batch.market, theta, delta, choose)

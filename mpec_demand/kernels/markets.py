@@ -11,14 +11,15 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..arrays import Array, Matrix
+from ..arrays import Array, Tensor
+from ..cores import usable_cores
 from ..problem.problem import Problem
-from .algebra import NumPy
+from . import marginal_profits
 from .batches import BATCH_CELLS, Batch, assemble, make_batches
-from .choose import Kernel, kernel_type
-from .inversion import invert
-from .logit import LogitKernel
-from .worth import general_worth, has_common_slope, micro_buyers, tuned_worth
+from .general import GeneralKernel
+from .inversion import Kernel, invert
+from .logit import LogitKernel, is_plain_logit, logit_demand
+from .numpy_algebra import NumPy
 
 Answer = TypeVar("Answer")
 
@@ -32,8 +33,8 @@ class Point:
 
     theta: Array
     variables: Array
-    worth: Array | None = None
-    """What the moments need from the markets besides: `characteristics.worth`, then `micro.buyers`."""
+    integrals: Array | None = None
+    """What the moments need from the markets besides, side by side."""
 
     @property
     def delta(self) -> Array:
@@ -42,10 +43,6 @@ class Point:
     @property
     def markup(self) -> Array | None:
         return self.variables[:, 1:2] if self.variables.shape[1] > 1 else None
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_count(problem: Problem) -> int:
@@ -57,7 +54,7 @@ def thread_count(problem: Problem) -> int:
 
 def batch_cells(problem: Problem) -> int:
     """Jets hold a tangent for each direction, so their batches are smaller."""
-    return BATCH_CELLS // 4 if problem.has_worth or kernel_type(problem) is not LogitKernel else BATCH_CELLS
+    return BATCH_CELLS // 4 if problem.has_integrals or not is_plain_logit(problem) else BATCH_CELLS
 
 
 @cache
@@ -76,15 +73,13 @@ class Markets:
     def __init__(self, problem: Problem) -> None:
         self.threads = thread_count(problem)
         self.use(problem)
-        self.cache: dict[Any, Any] = {}
         self._pool: ThreadPoolExecutor | None = None
         self._exit = ExitStack()
 
     def use(self, problem: Problem) -> None:
         """Work on this problem from now on."""
         self.problem = problem
-        self.kernel: Callable[[Batch, Array], Kernel] = kernel_type(problem)
-        self._worth = tuned_worth if problem.structure.chosen and has_common_slope(problem) else general_worth
+        self.kernel: Callable[[Batch, Array], Kernel] = LogitKernel if is_plain_logit(problem) else GeneralKernel
         self.batches = make_batches(problem, self.threads, batch_cells(problem))
 
     def __enter__(self) -> Self:
@@ -112,10 +107,19 @@ class Markets:
         items = list(items)
         return list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
 
-    def worth(self, batch: Batch, theta: Matrix, *variables: Matrix) -> Matrix:
-        """What `Point.worth` holds, for a batch's δ and η, as arrays or jets."""
-        parts = [self._worth(batch, theta, *variables)] if self.problem.structure.chosen else []
-        return NumPy.beside(parts + ([micro_buyers(batch, theta, variables[0])] if self.problem.micro else []))
+    def integrals(self, batch: Batch, theta: Tensor, *variables: Tensor) -> Tensor:
+        """What `Point.integrals` holds, for a batch's δ and η, as arrays or jets."""
+        problem, delta, markup = self.problem, variables[0], variables[-1]
+        demand = cache(lambda: (logit_demand if self.kernel is LogitKernel else Batch.demand)(batch, theta, delta))
+        return NumPy.beside(
+            [
+                marginal_profits.marginal_profits(batch, theta, delta, markup)
+                if marginal_profits.serves(problem, moments)
+                else moments.integrals(demand(), problem.conduct, markup)
+                for moments in problem.moment_components
+                if moments.width
+            ]
+        )
 
     def solve(self, theta: Array, guess: Array | None, tolerance: float) -> tuple[Point, Array]:
         """The point that satisfies the market equations at θ, and each row's remaining error in log share."""
@@ -125,13 +129,13 @@ class Markets:
             kernel: Any = self.kernel(batch, theta)
             delta, shares, _ = invert(kernel, None if guess is None else batch.take(guess), tolerance)
             parts = [shares.residual, delta, *([kernel.markups(shares)] if structure.supply else [])]
-            if self.problem.has_worth:
-                parts.append(self.worth(batch, theta[None, :, None], *parts[1:]))
+            if self.problem.has_integrals:
+                parts.append(self.integrals(batch, theta[None, :, None], *parts[1:]))
             return np.concatenate(parts, axis=-1)
 
         found = assemble(self.batches, self.each(task, self.batches))
         blocks = 1 + structure.supply
-        point = Point(theta, found[:, 1 : 1 + blocks], found[:, 1 + blocks :] if self.problem.has_worth else None)
+        point = Point(theta, found[:, 1 : 1 + blocks], found[:, 1 + blocks :] if self.problem.has_integrals else None)
         return point, np.nan_to_num(np.abs(found[:, 0]), nan=np.inf, posinf=np.inf)
 
     def price_effects(self, point: Point) -> tuple[Array, Array | None, Array]:

@@ -4,11 +4,14 @@ Their Jacobian in δ is diag(1/s) M, with M = diag(s) − P diag(w) P'. Shapes a
 value of each product, and T × 1 × I for a value of each consumer.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Tensor
 from .batches import Batch
 from .directions import Directions, consumer_inner
+from .jets import Jet, inner, value_of
 from .linear import DiagonalLessLowRank
 
 SAFE_UTILITY = 300.0
@@ -104,3 +107,30 @@ class Shares:
         cross = consumer_inner(self.utility.over_products(centred), self.mean_change() * weights)
         # The logarithm in the equations adds nothing, because the parameters' directions hold shares fixed.
         return self.utility.pair(centred, weights, self.utility) - cross - cross.T
+
+
+def probabilities(batch: Batch, delta: Tensor, taste: Tensor) -> Tensor:
+    """P for arrays or jets, as one operation: dP = P ∘ e, with e = du − Σ_l P_l du_l."""
+    ones, random = np.ones_like(batch.weights), batch.products.random
+    p = Shares(batch, np.concatenate([ones, value_of(taste)], axis=1), value_of(delta)).probability
+    if not isinstance(delta, Jet):
+        return p
+    left = np.concatenate(
+        [delta.tangent, np.broadcast_to(random, (len(delta.tangent), *random.shape)), 1 + 0 * delta.tangent], axis=-1
+    )
+    mean = delta.tangent.mT @ p + ((random.mT @ p) * taste.tangent).sum(axis=-2, keepdims=True)
+    right = np.concatenate([1 + 0 * mean, taste.tangent, -mean], axis=-2)
+    tangent = left @ right
+    tangent *= p
+
+    def backward(z: Array, half: Array) -> Iterable[Array]:
+        centred = z - (z * p).sum(axis=-2, keepdims=True)
+        # The outside good has e = −ū, and its centred adjoint is −Σ_j z_j P_j.
+        outside = -(z * p).sum(axis=-2, keepdims=True) * (1 - p.sum(axis=-2, keepdims=True))
+        change = left @ right
+        change *= centred
+        half += 0.5 * (inner(change, tangent) + inner(mean * outside, mean))
+        centred *= p
+        return centred.sum(axis=-1, keepdims=True), random.mT @ centred
+
+    return Jet(p, tangent, delta.tape, [delta, taste], backward)

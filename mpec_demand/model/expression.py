@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..arrays import Matrix
+from ..arrays import Tensor
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ class Call:
 Expression: TypeAlias = Number | Column | Is | Call
 
 ZERO, ONE = Number(0.0), Number(1.0)
+XI = "xi"
+"""In a cost formula this name is the unobserved quality, never a column."""
 FUNCTIONS = ("abs", "arcsinh", "exp", "log", "log1p", "sqrt")
 COMPARISONS = {
     "<": operator.lt,
@@ -92,7 +94,7 @@ def rewrite(expression: Expression, change: Callable[[Expression], Expression | 
     return expression
 
 
-def evaluate(expression: Expression, read: Callable[[Any], Matrix], op: Any = np) -> Matrix:
+def evaluate(expression: Expression, read: Callable[[Any], Tensor], op: Any = np) -> Tensor:
     """The value, given how to `read` a `Column` or an `Is`, and a namespace `op` of functions."""
     if isinstance(expression, Number):
         return expression.value

@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field, FiniteFloat, PlainSerializer, WrapV
 from ..errors import InputError
 from .files import TypedNumber, read_toml
 from .model import assign
-from .schema import Conduct, Label, ProfitWeights, Section, checked
+from .schema import ConductName, Label, Section, WeightsSetting, checked
 
 
 def _several(given: Any) -> Any:
@@ -102,9 +102,9 @@ class Entrant(Section):
 class Scenario(Section):
     markets: Labels | None = None
     merge: tuple[Annotated[tuple[Label, ...], Field(min_length=2)], ...] = ()
-    conduct: Conduct | None = None
-    profit_weights: ProfitWeights | None = None
-    conduct_before: Conduct | None = None
+    conduct: ConductName | None = None
+    profit_weights: WeightsSetting | None = None
+    conduct_before: ConductName | None = None
     divest: Annotated[tuple[Divestiture, ...], BeforeValidator(_several)] = ()
     remove: Annotated[tuple[Selection, ...], BeforeValidator(_several)] = ()
     enter: Annotated[tuple[Entrant, ...], BeforeValidator(_several)] = ()

@@ -133,8 +133,8 @@ Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Setting = Annotated[Parameter, BeforeValidator(_as_parameter)]
 Settings = Annotated[dict[str, Setting], BeforeValidator(_as_table)]
 Label = Annotated[str, WrapValidator(_as_label), PlainSerializer(_typed)]
-Conduct = Literal["firms", "single", "collusion"]
-ProfitWeights = FiniteFloat | tuple[tuple[Label, Label, FiniteFloat], ...]
+ConductName = Literal["firms", "single", "collusion"]
+WeightsSetting = FiniteFloat | tuple[tuple[Label, Label, FiniteFloat], ...]
 Location = Annotated[str, BeforeValidator(_as_text)]
 
 
@@ -220,8 +220,8 @@ class Supply(Section):
     instruments: Names = ()
     build: Builders = ()
     gamma: Settings = {}
-    conduct: Conduct = "firms"
-    profit_weights: ProfitWeights = ()
+    conduct: ConductName = "firms"
+    profit_weights: WeightsSetting = ()
 
 
 class Characteristics(Section):
@@ -379,24 +379,12 @@ class Specification(Section):
             "gmm.optimal_instruments": gmm.optimal_instruments,
         }
         beyond_logit = {"nests": demand.nests, "lognormal": demand.lognormal, "income": demand.income}
-        moving = {
-            'solver.form = "full"': self.solver.form == "full",
-            "the pyomo back end": self.solver.backend == "pyomo",
-        }
+        two_stages = demand.linear_instruments is not None
         for applies, feature, others in (
             (gmm.estimator in ("sandor", "least-squares"), estimator, beyond_demand),
             (gmm.estimator == "sandor", estimator, beyond_logit),
-            (
-                gmm.estimator != "gmm",
-                estimator,
-                moving | {"demand.linear_instruments": demand.linear_instruments is not None},
-            ),
-            (
-                demand.linear_instruments is not None,
-                "demand.linear_instruments",
-                beyond_demand | {"pyomo": moving["the pyomo back end"]},
-            ),
-            (self.micro, "[[micro]]", moving),
+            (gmm.estimator != "gmm", estimator, {"demand.linear_instruments": two_stages}),
+            (two_stages, "demand.linear_instruments", beyond_demand),
             (self.characteristics, "[characteristics]", {"gmm.optimal_instruments": gmm.optimal_instruments}),
         ):
             if applies and (clash := [name for name, present in others.items() if present]):

@@ -7,19 +7,20 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.table import Groups, Table
+from ..model.expression import XI
 from ..model.schema import Mean, Specification, Survey
 from .absorb import build_absorber, grouped_by
 from .agents import Agents, build_agents, check_weights, read_income
 from .builders import Materials
-from .design import XI, matrix
+from .design import matrix
 from .exogeneity import doubts
 from .footprint import check_columns
 from .form import build_form, check_prices, product_data, rho_columns
 from .identification import check_regressors
 from .instruments import endogenous_columns, linear_instruments, listed_moments, predicted_price
 from .micro import read_micro
-from .ownership import build_ownership
-from .problem import Ownership, Problem
+from .ownership import Ownership, build_ownership, by_firm
+from .problem import Problem
 from .restrictions import read_restrictions
 from .roles import build_parameters, in_conditions
 from .shares import read_shares
@@ -45,9 +46,9 @@ def build_problem(
     shares = read_shares(table, columns, markets)
     check_product_ids(spec, table, markets, notes)
     price = optional_column(spec, table, "price", "and this model needs prices" if supply or demand.income else None)
-    by_firm = supply is not None and supply.conduct == "firms"
+    owned = supply is not None and by_firm(supply.conduct)
     firm = optional_column(
-        spec, table, "firm", "and a supply side needs to know each product's firm" if by_firm else None
+        spec, table, "firm", "and a supply side needs to know each product's firm" if owned else None
     )
     nests = None if demand.nests is None else table.groups(table.require(demand.nests, "which demand.nests names"))
     clusters = None

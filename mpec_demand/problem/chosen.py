@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from ..data.table import Table
 from ..errors import InputError, listing, suggestion
-from ..model.expression import ZERO, Column, call, differentiate
+from ..model.expression import XI, ZERO, Column, call, differentiate
 from ..model.schema import Specification
-from .design import XI, Term
+from .design import Term
 from .parameters import Entry, locate
 
 
@@ -21,7 +21,7 @@ class Choice:
     taste: Term | None = None
     """For ξ, a random term whose coefficient also multiplies a change in ξ."""
 
-    def moves(self, term: Term, random: bool = False) -> Term:
+    def derivative(self, term: Term, random: bool = False) -> Term:
         """The term's total derivative."""
         slope = term.expression if random and term == self.taste else differentiate(term.expression, self.column)
         for follower in self.followers:
@@ -30,7 +30,7 @@ class Choice:
         return Term(f"the derivative of {term.label} in {self.name}", slope)
 
     def affects(self, term: Term, random: bool = False) -> bool:
-        return self.moves(term, random).expression != ZERO
+        return self.derivative(term, random).expression != ZERO
 
 
 def read_choices(
@@ -78,10 +78,10 @@ def read_choices(
 
 def rescaling(
     spec: Specification, choices: Sequence[Choice], entries: Sequence[Entry], terms: Sequence[Term], price: str | None
-) -> list[list[tuple[int, int]]]:
+) -> dict[str, list[tuple[int, int]]]:
     """The paper's factor α / σ_k for each condition. `terms` has the term of each β, σ and π, in their order."""
     if spec.characteristics is None or not spec.characteristics.rescale:
-        return [[] for _ in choices]
+        return {}
     names = [entry.name for entry in entries]
     alphas = [at for at, name in enumerate(names) if name == "alpha" or (at < len(terms) and terms[at].uses([price]))]
     if len(alphas) != 1:
@@ -89,8 +89,8 @@ def rescaling(
             f"characteristics.rescale multiplies by the one price coefficient, but the model has {len(alphas)}: "
             f"{listing(names[at] for at in alphas)}. Bound them instead."
         )
-    found = []
+    found = {}
     for choice in choices:
         own = [at for at, t in enumerate(terms) if names[at] == f"sigma[{t.label}]" and choice.affects(t, random=True)]
-        found.append([(alphas[0], 1), *((at, -1) for at in own[:1] if entries[at].setting.fixed != 0)])
+        found[choice.name] = [(alphas[0], 1), *((at, -1) for at in own[:1] if entries[at].setting.fixed != 0)]
     return found

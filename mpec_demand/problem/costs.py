@@ -6,9 +6,9 @@ import numpy as np
 
 from ..data.table import Table
 from ..errors import InputError, listing
-from ..model.expression import COMPARISONS, ZERO, Call, Column, Expression, Number, columns_in, rewrite
+from ..model.expression import COMPARISONS, XI, ZERO, Call, Column, Expression, Number, columns_in, rewrite
 from ..model.schema import Specification
-from .design import XI, Term, formula_terms, isolate
+from .design import Term, formula_terms, isolate
 from .parameters import fixed_terms
 
 

@@ -28,9 +28,6 @@ from ..model.expression import (
 from ..model.formula import MOST_TERMS, Factor, Product, parse_formula, parse_term
 from .dummies import cell_rows, redundant, split_dummies
 
-XI = "xi"
-"""In a cost formula this name is the unobserved quality, never a column."""
-
 
 @dataclass(frozen=True)
 class Term:

@@ -9,9 +9,9 @@ import numpy as np
 from ..arrays import Array
 from ..data.table import Table, folded
 from ..errors import counted, listing
-from ..model.expression import Column, columns_in, rewrite
+from ..model.expression import XI, Column, columns_in, rewrite
 from ..model.schema import Specification
-from .design import XI, Term, formula_terms, single_term
+from .design import Term, formula_terms, single_term
 from .instruments import endogenous_columns, listed_terms
 from .problem import Problem
 

@@ -11,7 +11,7 @@ OVERHEAD = 20 * 2**20
 def data_bytes(rows: int, terms: Terms, moments: int, agents: Agents) -> float:
     """At the peak, with the copies that batches, weights and standard errors make."""
     columns = len(terms.linear) + len(terms.random) + len(terms.costs)
-    by_row = 3 * columns * (1 + len(terms.columns["cost_moves"]) / max(1, len(terms.costs))) + 6 * moments
+    by_row = 3 * columns * (1 + len(terms.columns["cost_derivatives"]) / max(1, len(terms.costs))) + 6 * moments
     return OVERHEAD + 8.0 * (rows * by_row + 12 * moments**2 + 4 * len(agents.weights) * len(agents.table.names))
 
 

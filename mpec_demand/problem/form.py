@@ -1,20 +1,28 @@
 """A model's functional form: its terms and their derivatives, its structure, and the list of its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
 from ..data.table import Groups, Table
+from ..equations.characteristics import CharacteristicMoments
+from ..equations.choice import Logit, NestedLogit
+from ..equations.costs import Cost, LinearCost, LogCost
+from ..equations.market import ProductData
+from ..equations.structure import Structure
+from ..equations.utility import IncomeEffect, LognormalTastes, Tastes
 from ..errors import InputError
-from ..model.expression import ONE, ZERO
+from ..model.expression import ONE, XI, ZERO
 from ..model.schema import Parameter, Specification
 from .chosen import Choice, read_choices, rescaling
 from .costs import cost_terms, observed_part, separate_quality
-from .design import XI, Term, formula_terms, matrix
+from .design import Term, formula_terms, matrix
 from .parameters import Entry, fixed_terms, linear_parameters, locate, nest_parameters, taste_parameters
-from .problem import ProductData, Structure, Terms
+from .problem import Terms
+
+COSTS: dict[str, Callable[..., Cost]] = {"linear": LinearCost, "log": LogCost}
 
 
 @dataclass(frozen=True)
@@ -54,38 +62,46 @@ def build_form(
     columns = {"linear": linear, "random": random, "costs": observed_part(costs), "cost_inputs": inputs}
     for name, terms in (("linear", linear), ("random", random)):
         slopes = columns[f"{name}_slope"] = [term.derivative(price) for term in terms]
-        columns[f"{name}_bend"] = [term.derivative(price) for term in slopes]
-        columns[f"{name}_moves"] = [choice.moves(term, name == "random") for choice in choices for term in terms]
-        columns[f"{name}_slope_moves"] = [choice.moves(term) for choice in choices for term in slopes]
-    cost_moves = [[choice.moves(term) for term in costs] for choice in choices]
-    columns["cost_moves"] = [term for terms in cost_moves for term in observed_part(terms)]
+        columns[f"{name}_curvature"] = [term.derivative(price) for term in slopes]
+        columns[f"{name}_derivatives"] = [each.derivative(term, name == "random") for each in choices for term in terms]
+        columns[f"{name}_slope_derivatives"] = [each.derivative(term) for each in choices for term in slopes]
+    cost_derivatives = [[choice.derivative(term) for term in costs] for choice in choices]
+    columns["cost_derivatives"] = [term for terms in cost_derivatives for term in observed_part(terms)]
     with_quality = [
         {at: separate_quality(term, inputs, check=terms is costs) for at, term in enumerate(terms) if term.uses([XI])}
-        for terms in (costs, *cost_moves)
+        for terms in (costs, *cost_derivatives)
     ]
+    cost = COSTS[supply.form if supply else "linear"](gamma, with_quality[0])
+    taste_terms = np.array([each.term for each in tastes], dtype=int)
+    lognormal = tuple(sorted({locate(key, random, table, "demand.lognormal") for key in demand.lognormal}))
+    characteristics = CharacteristicMoments(
+        tuple(choice.name for choice in choices),
+        cost,
+        len(random),
+        with_quality[1:],
+        any(t.expression != ZERO for t in columns["linear_slope_derivatives"] + columns["random_slope_derivatives"]),
+        rescaling(spec, choices, entries, [*linear, *(random[each.term] for each in tastes)], price),
+    )
     structure = Structure(
         beta=beta,
-        taste=taste,
         alpha=alpha,
         rho=rho,
-        gamma=gamma,
-        taste_terms=np.array([each.term for each in tastes], dtype=int),
+        tastes=LognormalTastes(taste, taste_terms, lognormal) if lognormal else Tastes(taste, taste_terms),
+        terms=() if demand.income is None else (IncomeEffect(alpha),),
+        choice=Logit() if nests is None else NestedLogit(rho),
+        cost=cost,
         supply=supply is not None,
-        log_costs=supply is not None and supply.form == "log",
-        quality_costs=with_quality[0],
-        lognormal=tuple(sorted({locate(key, random, table, "demand.lognormal") for key in demand.lognormal})),
-        chosen=tuple(choice.name for choice in choices),
-        quality_moves=with_quality[1:],
-        slope_moves=any(t.expression != ZERO for t in columns["linear_slope_moves"] + columns["random_slope_moves"]),
-        rescaling=rescaling(spec, choices, entries, [*linear, *(random[each.term] for each in tastes)], price),
+        characteristics=characteristics if choices else None,
     )
     return Form(Terms(linear, random, costs, [each.consumer for each in tastes], columns), structure, entries, choices)
 
 
 def product_data(
-    terms: Terms, table: Table, price: str | None, shares: Array, rho: Array, bends: bool = True
-) -> ProductData:
-    found = {name: matrix([] if "bend" in name and not bends else own, table) for name, own in terms.columns.items()}
+    terms: Terms, table: Table, price: str | None, shares: Array, rho: Array, curved: bool = True
+) -> ProductData[Array]:
+    found = {
+        name: matrix([] if "curvature" in name and not curved else own, table) for name, own in terms.columns.items()
+    }
     prices = np.zeros(len(table)) if price is None else table.numbers(price)
     return ProductData(log_share=np.log(shares)[:, None], price=prices[:, None], rho=rho, **found)
 
@@ -95,15 +111,15 @@ def rho_columns(structure: Structure, nests: Groups | None, rows: int) -> Array:
     return np.ones((rows, count)) if nests is None or count < 2 else 1.0 * np.equal.outer(nests.codes, range(count))
 
 
-def check_prices(table: Table, price: str | None, data: ProductData, structure: Structure) -> None:
-    flat = ~(data.linear_slope.any(axis=1) | data.random_slope.any(axis=1) | structure.income_effect)
+def check_prices(table: Table, price: str | None, data: ProductData[Array], structure: Structure) -> None:
+    flat = np.count_nonzero(np.hstack([data.linear_slope, data.random_slope]), axis=1) + len(structure.terms) == 0
     if flat.any():
         where = "" if flat.all() else f" in {table.rows(flat)}"
         raise InputError(
             f"A supply side needs demand to depend on '{price}', and it does not{where}. Use that column in "
             f"demand.linear, sigma or pi. For a function of price, write it in the formula, as in log({price})."
         )
-    if structure.log_costs and (free := data.price[:, 0] <= 0).any():
+    if structure.cost.positive and (free := data.price[:, 0] <= 0).any():
         raise InputError(
             f"Log costs need positive prices, and '{price}' is not in {table.rows(free)} of {table.source}. "
             'Correct those rows, or set supply.form = "linear".'

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, counted, listing
+from ..model.expression import XI
 from .absorb import Absorber, combine
-from .design import XI, Term
+from .design import Term
 from .exogeneity import unused_hint
 from .problem import Problem
 from .rank import dependencies, refuse_collinear, unexplained, vanished
@@ -61,7 +62,7 @@ def _check_conditions(problem: Problem) -> None:
             continue
         raise InputError(
             f"Not identified: without a random coefficient on '{choice.name}', demand is a "
-            f"{'nested logit' if structure.nested else 'logit'} in it, and its first-order condition holds equally at "
+            f"{'nested logit' if problem.nests else 'logit'} in it, and its first-order condition holds equally at "
             "any multiple of its beta and gamma, zero included. Give it a sigma, add cost moments "
             '(characteristics.moments = ["costs"]), make costs nonlinear in xi (such as arcsinh(xi)), or fix one of '
             "those coefficients."

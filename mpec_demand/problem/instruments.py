@@ -8,14 +8,16 @@ import pandas as pd
 
 from ..arrays import Array
 from ..data.table import Table
+from ..equations.estimators import MomentSet
+from ..equations.structure import Structure
 from ..errors import InputError, counted, listing, suggestion
 from ..memory import require_memory
-from ..model.expression import Column, columns_in
+from ..model.expression import XI, Column, columns_in
 from ..model.schema import Builder, Specification
 from .absorb import Absorber
 from .builders import Materials, built_columns
-from .design import XI, Term, formula_terms, matrix, single_term
-from .problem import MomentSet, Structure, Terms
+from .design import Term, formula_terms, matrix, single_term
+from .problem import Terms
 from .rank import dependencies, orthonormal, refuse_collinear, vanished
 
 

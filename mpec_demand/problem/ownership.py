@@ -1,35 +1,77 @@
-"""Conduct: which products are priced together, and with what regard for the others."""
+"""Who decides for which products, how, and with what regard for the others' profits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from ..data.table import Groups
+from ..equations.conduct import Bertrand, Conduct
 from ..errors import InputError
-from ..model.schema import Conduct, ProfitWeights
-from .problem import Ownership
+from ..model.schema import ConductName, WeightsSetting
+
+
+@dataclass(frozen=True)
+class ProfitWeights:
+    """What each firm counts of the others' profits."""
+
+    others: float = 0.0
+    """The weight on every other firm."""
+    pairs: tuple[tuple[int, int, float], ...] = ()
+    """(firm, other firm, weight), by the firms' codes."""
+
+    def among(self, codes: Array) -> Array:
+        """The weights among some firms: rows put them on columns."""
+        found = np.full((len(codes),) * 2, self.others)
+        for firm, other, weight in self.pairs:
+            found[np.ix_(codes == firm, codes == other)] = weight
+        np.fill_diagonal(found, 1)
+        return found
+
+
+@dataclass(frozen=True)
+class Ownership:
+    firms: Groups
+    conduct: Conduct
+    weights: ProfitWeights | None = None
+
+
+CONDUCTS: dict[ConductName, tuple[Conduct, Callable[[int], Array | int] | None]] = {
+    "firms": (Bertrand(), None),
+    "single": (Bertrand(), np.arange),
+    "collusion": (Bertrand(), lambda _: 0),
+}
+"""Each name's component, and the sellers of a market's J products, unless those are the firms."""
+
+
+def by_firm(conduct: ConductName) -> bool:
+    return CONDUCTS[conduct][1] is None
 
 
 def build_ownership(
-    firms: Groups | None, markets: Groups, conduct: Conduct, weights: ProfitWeights
+    firms: Groups | None, markets: Groups, name: ConductName, weights: WeightsSetting
 ) -> Ownership | None:
     """None if conduct follows the firms and they are not known."""
-    if conduct != "firms":
+    conduct, sellers = CONDUCTS[name]
+    if sellers is not None:
         if weights:
-            raise InputError(f'profit_weights applies to conduct = "firms", not "{conduct}". Remove one of them.')
+            raise InputError(f'profit_weights applies to conduct = "firms", not "{name}". Remove one of them.')
         codes = np.zeros(len(markets.codes), dtype=int)
-        for rows in markets.members if conduct == "single" else ():
-            codes[rows] = np.arange(len(rows))
-        return Ownership(Groups(codes, [str(code + 1) for code in range(codes.max() + 1)]))
+        for rows in markets.members:
+            codes[rows] = sellers(len(rows))
+        return Ownership(Groups(codes, [str(code + 1) for code in range(codes.max() + 1)]), conduct)
     if firms is None:
         return None
+    if not weights:
+        return Ownership(firms, conduct)
     if not isinstance(weights, tuple):
-        return Ownership(firms, weights)
-    pairs = tuple(
-        (firm_code(firms, a, "profit_weights"), firm_code(firms, b, "profit_weights"), w) for a, b, w in weights
-    )
+        return Ownership(firms, conduct, ProfitWeights(weights))
+
+    def code(label: str) -> int:
+        return firms.position[firms.require(label, "firm", "profit_weights")]
+
+    pairs = tuple((code(a), code(b), weight) for a, b, weight in weights)
     if any(a == b for a, b, _ in pairs):
         raise InputError("profit_weights: a firm's weight on its own profit is always 1. Name two different firms.")
-    return Ownership(firms, pairs=pairs)
-
-
-def firm_code(firms: Groups, label: object, where: str) -> int:
-    return firms.position[firms.require(label, "firm", where)]
+    return Ownership(firms, conduct, ProfitWeights(pairs=pairs))

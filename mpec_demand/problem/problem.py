@@ -1,93 +1,27 @@
 """`Problem`: everything that estimation needs, validated and in arrays. Rows keep the user's order."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ..arrays import Array
 from ..data.table import Groups, Table
-from ..model.expression import Expression
+from ..equations.choice import NestedLogit
+from ..equations.conduct import Bertrand, Conduct
+from ..equations.estimators import MomentSet
+from ..equations.market import ProductData
+from ..equations.micro import MicroMoments
+from ..equations.moments import CostMoments, DemandMoments, Moments
+from ..equations.structure import Structure
 from ..model.schema import Specification
 from .absorb import Absorber
 from .agents import Agents
 from .chosen import Choice
 from .design import Term, matrix
 from .micro import Micro
+from .ownership import Ownership, ProfitWeights
 from .restrictions import Restriction
-
-
-@dataclass(frozen=True)
-class ProductData:
-    """What the equations read about products. Every field has a row for each product, and may have no columns."""
-
-    log_share: Matrix
-    price: Matrix
-    linear: Matrix
-    """X₁, the terms of mean utility."""
-    linear_slope: Matrix
-    """∂X₁/∂p."""
-    random: Matrix
-    """X₂, the terms with random coefficients."""
-    random_slope: Matrix
-    """∂X₂/∂p."""
-    costs: Matrix
-    """X₃, the cost terms, with zeros for those that contain ξ."""
-    cost_inputs: Matrix
-    """The data that the cost terms containing ξ read."""
-    rho: Matrix
-    """1 in the column of the product's nesting parameter."""
-    linear_bend: Matrix
-    """∂²X₁/∂p². Estimation leaves both bends empty unless characteristics are chosen."""
-    random_bend: Matrix
-    linear_moves: Matrix
-    """∂X₁/∂x_k for each chosen characteristic k, side by side; and likewise below."""
-    random_moves: Matrix
-    linear_slope_moves: Matrix
-    random_slope_moves: Matrix
-    cost_moves: Matrix
-
-    def arrays(self) -> list[Matrix]:
-        return [getattr(self, field.name) for field in fields(self)]
-
-    def map(self, change: Callable[[Matrix], Matrix]) -> "ProductData":
-        return ProductData(*map(change, self.arrays()))
-
-
-@dataclass(frozen=True)
-class Structure:
-    """The model's functional form, and where each kind of parameter sits in the one vector of parameters."""
-
-    beta: slice
-    taste: slice
-    """σ and π. Each multiplies one random term and one node or demographic."""
-    alpha: slice
-    rho: slice
-    gamma: slice
-    taste_terms: Array
-    """For each taste parameter, its column of X₂."""
-    supply: bool
-    log_costs: bool
-    quality_costs: dict[int, Expression]
-    """The cost terms that contain ξ, by position. Their other columns are named by position in `cost_inputs`."""
-    lognormal: tuple[int, ...]
-    """The columns of X₂ whose coefficients are exponentiated."""
-    chosen: tuple[str, ...]
-    quality_moves: list[dict[int, Expression]]
-    """For each chosen characteristic, the derivatives of cost terms that contain ξ."""
-    slope_moves: bool
-    """Whether a chosen characteristic changes the price slope."""
-    rescaling: list[list[tuple[int, int]]]
-    """For each condition, the parameters that multiply it in the moments, as (position, power)."""
-
-    @property
-    def income_effect(self) -> bool:
-        return self.alpha.stop > self.alpha.start
-
-    @property
-    def nested(self) -> bool:
-        return self.rho.stop > self.rho.start
 
 
 @dataclass(frozen=True)
@@ -121,19 +55,6 @@ class Parameters:
 
 
 @dataclass(frozen=True)
-class MomentSet:
-    """The moments E[Z r] = 0 for one residual r, such as "xi" or "omega"."""
-
-    residual: str
-    instruments: Array
-    """Z, net of absorbed effects."""
-    slots: Array
-    """Where each column's moment goes in the vector of all moments."""
-    added: bool = False
-    """Whether these are cost or demand moments that are added to the conditions for characteristics."""
-
-
-@dataclass(frozen=True)
 class Terms:
     linear: list[Term]
     random: list[Term]
@@ -142,29 +63,6 @@ class Terms:
     """For each taste parameter, the node or demographic that it multiplies."""
     columns: dict[str, list[Term]]
     """The terms behind each field of `ProductData` that formulas fill."""
-
-
-@dataclass(frozen=True)
-class Ownership:
-    """Who sets each price, and what weight each such firm puts on the others' profits."""
-
-    firms: Groups
-    others: float = 0.0
-    """The weight on every other firm."""
-    pairs: tuple[tuple[int, int, float], ...] = ()
-    """(firm, other firm, weight), by the firms' codes."""
-
-    @property
-    def partial(self) -> bool:
-        return bool(self.others or self.pairs)
-
-    def weights(self, codes: Array) -> Array:
-        """The weights among some firms: rows put them on columns."""
-        found = np.full((len(codes),) * 2, self.others)
-        for firm, other, weight in self.pairs:
-            found[np.ix_(codes == firm, codes == other)] = weight
-        np.fill_diagonal(found, 1)
-        return found
 
 
 @dataclass(frozen=True)
@@ -181,7 +79,7 @@ class Problem:
     """The columns that no instrument may use."""
     terms: Terms
     choices: list[Choice]
-    data: ProductData
+    data: ProductData[Array]
     agents: Agents
     draws: Array
     """The values of `terms.consumer`, agents × taste parameters."""
@@ -206,6 +104,27 @@ class Problem:
         return None if self.ownership is None else self.ownership.firms
 
     @property
+    def conduct(self) -> Conduct:
+        return Bertrand() if self.ownership is None else self.ownership.conduct
+
+    @property
+    def profit_weights(self) -> ProfitWeights | None:
+        return None if self.ownership is None else self.ownership.weights
+
+    @property
+    def components(self) -> set[type]:
+        """The classes of all that makes up a market's equations. A tuned kernel must serve every one."""
+        structure, weights = self.structure, self.profit_weights
+        parts = (structure.tastes, *structure.terms, structure.choice, structure.cost, self.conduct, weights)
+        return {type(part) for part in parts if part is not None}
+
+    @cached_property
+    def moment_components(self) -> list[Moments]:
+        structure = self.structure
+        costs = CostMoments(structure.cost) if structure.supply else None
+        return [each for each in (DemandMoments(), costs, structure.characteristics, self.micro_moments) if each]
+
+    @property
     def micro_slots(self) -> slice:
         """The micro moments follow all the others."""
         first = sum(len(each.slots) for each in self.moments)
@@ -221,38 +140,41 @@ class Problem:
         return matrix(self.micro.consumers if self.micro else [], self.agents.table)
 
     @cached_property
-    def micro_terms(self) -> tuple[Array, Array]:
-        assert self.micro is not None
-        return self.micro.part_terms(self.markets, self.agents, self.micro_values)
+    def micro_moments(self) -> MicroMoments | None:
+        if (micro := self.micro) is None:
+            return None
+        selection = 1.0 * np.equal.outer(np.arange(len(micro.consumers)), [part.consumer for part in micro.parts])
+        parts = micro.part_terms(self.markets, self.agents, self.micro_values)
+        return MicroMoments(micro.targets, micro.factors, selection, *parts)
 
     @property
     def linear_nests(self) -> bool:
         """Whether this is a plain nested logit, which linear IV estimates."""
         structure = self.structure
-        plain = not (self.terms.random or structure.supply or structure.income_effect or self.micro)
-        return structure.nested and plain and not self.spec.gmm.optimal_instruments
+        plain = not (self.terms.random or structure.supply or structure.terms or self.micro)
+        return type(structure.choice) is NestedLogit and plain and not self.spec.gmm.optimal_instruments
 
     @property
-    def has_worth(self) -> bool:
+    def has_integrals(self) -> bool:
         """Whether the moments need more from the markets than δ and η."""
-        return bool(self.structure.chosen or self.micro)
+        return any(each.width for each in self.moment_components)
 
     @cached_property
     def priced(self) -> bool:
         """Whether utility depends on price."""
-        return bool(self.data.linear_slope.any() or self.data.random_slope.any() or self.structure.income_effect)
+        return bool(self.data.linear_slope.any() or self.data.random_slope.any() or self.structure.terms)
 
     @cached_property
     def priced_random(self) -> Array:
         """Which random terms depend on price."""
-        return self.data.random_slope.any(axis=0)
+        return np.asarray(self.data.random_slope.any(axis=0))
 
     @cached_property
     def linear_money(self) -> bool:
         """Whether each consumer's utility falls at one rate with every price."""
         data = self.data
         common = all((slope == slope[0]).all() for slope in (data.linear_slope, data.random_slope))
-        return common and not (self.structure.income_effect or data.linear_bend.any() or data.random_bend.any())
+        return common and not (self.structure.terms or data.linear_curvature.any() or data.random_curvature.any())
 
     @cached_property
     def on_price(self) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ..arrays import Array, Tensor
 from ..data.labels import label_number
 from ..errors import InputError, suggestion
 from ..model.expression import ZERO, Call, Expression, call, columns_in, differentiate, evaluate
@@ -23,7 +23,7 @@ class Restriction:
     equality: bool
     positions: dict[str, int]
 
-    def value(self, theta: Matrix, op: Any = np, of: Expression | None = None) -> Matrix:
+    def value(self, theta: Tensor, op: Any = np, of: Expression | None = None) -> Tensor:
         return evaluate(of or self.expression, lambda leaf: theta[self.positions[leaf.name]], op)
 
     def derivatives(self, theta: Array) -> tuple[Array, Array]:

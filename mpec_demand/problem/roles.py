@@ -3,14 +3,15 @@
 import numpy as np
 
 from ..arrays import Array
+from ..equations.estimators import MomentSet
+from ..equations.market import ProductData
 from ..errors import InputError, counted
-from ..model.expression import ZERO
+from ..model.expression import XI, ZERO
 from ..model.schema import Specification
 from .agents import Agents
-from .design import XI
 from .form import Form
 from .parameters import starts_and_bounds
-from .problem import MomentSet, Parameters, ProductData
+from .problem import Parameters
 from .restrictions import read_restrictions
 
 
@@ -26,7 +27,7 @@ def in_conditions(form: Form) -> Array:
 def build_parameters(
     spec: Specification,
     form: Form,
-    data: ProductData,
+    data: ProductData[Array],
     agents: Agents,
     draws: Array,
     income: Array,
@@ -43,7 +44,8 @@ def build_parameters(
     # ξ in costs makes β and γ multiply each other, in ω always and in ν if a cost derivative keeps ξ.
     cost_moments = any(each.residual == "omega" for each in sets) or not structure.chosen
     cost_moments |= spec.characteristics is not None and "costs" in spec.characteristics.moments
-    affine[structure.beta] = not (any(structure.quality_moves) or (structure.quality_costs and cost_moments))
+    in_nu = structure.characteristics is not None and any(structure.characteristics.quality_derivatives)
+    affine[structure.beta] = not (in_nu or (structure.cost.with_quality and cost_moments))
     affine[structure.gamma] = True
     affine &= ~in_markets
     additive[structure.beta] = affine[structure.beta]
@@ -60,7 +62,7 @@ def build_parameters(
     return Parameters(names, start, lower, upper, scale, in_markets, additive, affine, limited)
 
 
-def _scales(form: Form, data: ProductData, agents: Agents, draws: Array, income: Array) -> Array:
+def _scales(form: Form, data: ProductData[Array], agents: Agents, draws: Array, income: Array) -> Array:
     def size(columns: Array) -> Array:
         return np.sqrt(np.einsum("nk,nk->k", columns, columns) / len(columns))
 
@@ -70,10 +72,10 @@ def _scales(form: Form, data: ProductData, agents: Agents, draws: Array, income:
     term_size[list(structure.lognormal)] = 1
     scale[structure.beta] = size(data.linear)
     scale[structure.taste] = term_size[structure.taste_terms] * np.sqrt(mass @ draws**2 / mass.sum())
-    if structure.income_effect:
+    if income.size:
         scale[structure.alpha] = price / np.median(income[income > data.price.min()])
     scale[structure.rho] = 3
     scale[structure.gamma] = np.where(data.costs.any(axis=0), size(data.costs), 1) / (
-        1 if structure.log_costs else price
+        1 if structure.cost.positive else price
     )
     return np.where(scale > 0, scale, 1.0)

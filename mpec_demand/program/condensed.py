@@ -8,11 +8,11 @@ import numpy as np
 from ..arrays import Array
 from ..kernels.markets import Markets, Point
 from .criterion import Criterion
+from .mpec import Mpec
 from .nlp import Pattern
-from .program import Program
 
 
-class CondensedProgram(Program):
+class CondensedProgram(Mpec):
     def __init__(self, markets: Markets, criterion: Criterion, start: Point, reach: float | None = None) -> None:
         super().__init__(markets, criterion, start, reach)
         count, rows, moments = self.theta.stop, self.equations, self.g.stop - self.g.start
@@ -47,6 +47,10 @@ class CondensedProgram(Program):
         return entries.ravel()
 
     def hessian(self, x: Array, factor: float, multipliers: Array) -> Array:
-        block = self.curvature(x, multipliers)
+        block, split = np.zeros((self.theta.stop,) * 2), self.g.start - self.theta.stop
+        if multipliers.any():
+            on_variables = multipliers[:split].reshape(len(self.block_scale), -1).T * self.block_scale
+            block = self.expansion(x).curvature(-multipliers[split:], -on_variables)
+            block /= np.outer(self.theta_scale, self.theta_scale)
         block = block + self.correction(x, block)
         return np.concatenate([block[self.triangle], np.full(self.g.stop - self.g.start, 2 * factor)])

@@ -1,58 +1,23 @@
 """The GMM objective N ḡ'Wḡ of one step, written as a sum of squares of whitened moments g."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Matrix
-from ..equations.characteristics import conditions
-from ..equations.micro import survey_means, survey_parts
-from ..equations.residuals import residuals
-from ..kernels.algebra import NumPy
+from ..arrays import Array, Tensor
+from ..equations.algebra import column
+from ..equations.estimators import Estimator, Gmm
 from ..kernels.markets import Point
+from ..kernels.numpy_algebra import NumPy
 from ..problem.identification import additive_loading
 from ..problem.problem import Problem
+from .direct import Direct, errors_at, mean_moments
 
 
-def row_equations(
-    problem: Problem, theta: Matrix, delta: Matrix, markup: Matrix, worth: Matrix
-) -> tuple[list[Matrix], dict[str, Matrix]]:
-    """The conditions ν and the errors, for arrays or jets. With several columns of θ, each has as many."""
-    structure, data = problem.structure, problem.data
-    nu = conditions(NumPy, structure, data, theta, delta, markup, worth) if structure.chosen else []
-    found = residuals(NumPy, structure, data, theta, delta, markup, nu)
-    if (micro := problem.micro) is not None:
-        bought = NumPy.columns(worth, slice(worth.shape[1] - len(micro.consumers), worth.shape[1]))
-        found["micro"] = micro.targets[:, None] - survey_means(
-            NumPy, micro, survey_parts(NumPy, micro, bought, *problem.micro_terms)
-        )
-    return nu, found
-
-
-def conditions_at(problem: Problem, point: Point) -> list[Array]:
-    with np.errstate(all="ignore"):
-        return row_equations(problem, point.theta[:, None], point.delta, point.markup, point.worth)[0]
-
-
-def errors_at(problem: Problem, point: Point) -> dict[str, Array]:
-    """ξ, ω and the conditions at a point, N × 1, net of absorbed effects."""
-    with np.errstate(all="ignore"):
-        found = row_equations(problem, point.theta[:, None], point.delta, point.markup, point.worth)[1]
-    for name, absorb in problem.absorbers.items():
-        if name in found and np.isfinite(found[name]).all():
-            found[name] = absorb(found[name])
-    return found
-
-
-def mean_moments(problem: Problem, errors: Mapping[str, Matrix]) -> Matrix:
-    """ḡ = Z'r / N, L × 1, for arrays or jets."""
-    total = np.zeros((problem.moment_count, 1))
-    for each in problem.moments:
-        placed = np.equal.outer(np.arange(problem.moment_count), each.slots) / len(problem)
-        total = total + placed @ (each.instruments.T @ errors[each.residual])
-    return total + np.eye(problem.moment_count)[:, problem.micro_slots] @ errors["micro"] if problem.micro else total
+def _gmm(criterion: "Criterion") -> Estimator:
+    return Gmm(criterion.problem.moments, criterion.transform)
 
 
 class Criterion:
@@ -67,7 +32,13 @@ class Criterion:
     """
 
     def __init__(
-        self, problem: Problem, root: Array, unit: float = 1.0, held: Array | None = None, profile: bool = True
+        self,
+        problem: Problem,
+        root: Array,
+        unit: float = 1.0,
+        held: Array | None = None,
+        estimator: Callable[["Criterion"], Estimator] = _gmm,
+        profile: bool = True,
     ) -> None:
         parameters = problem.parameters
         self.problem, self.root, self.unit, self.held = problem, root, unit, held
@@ -91,36 +62,45 @@ class Criterion:
             _, sizes, directions = np.linalg.svd(root - whitened @ self.regression)
             self.transform = (sizes[:, None] * directions)[: len(sizes) - count]
         self.transform *= np.sqrt(len(problem) / unit)
-        self.count = len(self.transform)
+        self._make, self.estimator = estimator, estimator(self)
 
     def for_problem(self, problem: Problem) -> "Criterion":
         """The same objective, where the problem has other constraints."""
-        return Criterion(problem, self.root, self.unit, self.held)
+        return Criterion(problem, self.root, self.unit, self.held, self._make)
 
-    def whitened(self, theta: Matrix, errors: Mapping[str, Matrix]) -> Matrix:
-        """g, `count` × 1."""
-        return self.transform @ mean_moments(self.problem, errors)
+    def whitened(self, theta: Tensor, errors: Mapping[str, Tensor]) -> Tensor:
+        """g."""
+        return self.estimator.residuals(Direct(self.problem), theta, errors)
 
     @cached_property
     def explicit(self) -> "Criterion":
         """The same objective, with the profiled parameters searched instead."""
-        return Criterion(self.problem, self.root, self.unit, self.held, profile=False) if len(self.profiled) else self
+        if not len(self.profiled):
+            return self
+        return Criterion(self.problem, self.root, self.unit, self.held, self._make, profile=False)
 
-    def best_profile(self, theta: Matrix, delta: Matrix, markup: Matrix, worth: Matrix) -> Matrix:
+    @property
+    def unconcentrated(self) -> "Criterion":
+        """With every free parameter searched, but for a β that has instruments of its own."""
+        if self.problem.linear_instruments is not None:
+            return self.explicit
+        return Criterion(self.problem, self.root, self.unit, self.problem.parameters.free, self._make)
+
+    def best_profile(self, theta: Tensor, delta: Tensor, markup: Tensor, integrals: Tensor) -> Tensor:
         """θ (a column) with the profiled parameters at their best values. g is affine in them."""
         if not (count := len(self.profiled)):
             return theta
         steps = np.equal.outer(np.arange(theta.shape[0]), self.profiled) / self.problem.parameters.scale[self.profiled]
-        errors = row_equations(self.problem, theta + np.hstack([0 * steps[:, :1], steps]), delta, markup, worth)[1]
+        errors = Direct(self.problem).errors(theta + np.hstack([0 * steps[:, :1], steps]), delta, markup, integrals)
         both = self.transform @ mean_moments(self.problem, errors)
-        g = NumPy.column(both, 0)
+        g = column(NumPy, both, 0)
         slopes = NumPy.columns(both, slice(1, count + 1)) - g
         return theta - steps @ NumPy.solve(NumPy.transpose(slopes) @ slopes, NumPy.transpose(slopes) @ g)
 
     def with_best_linear(self, point: Point) -> Point:
         """The point with its concentrated parameters at their GMM estimates, given the rest."""
         with np.errstate(all="ignore"):
-            theta = self.best_profile(point.theta[:, None], point.delta, point.markup, point.worth)[:, 0]
+            theta = self.best_profile(point.theta[:, None], point.delta, point.markup, point.integrals)[:, 0]
             theta = np.where(np.isfinite(theta), theta, point.theta)
             mean = mean_moments(self.problem, errors_at(self.problem, replace(point, theta=theta)))
             theta[self.projected] -= np.nan_to_num(self.regression @ mean[:, 0], posinf=0, neginf=0)

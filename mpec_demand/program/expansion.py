@@ -11,10 +11,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels.batches import Batch, assemble
-from ..kernels.evaluation import column_jet, theta_jet
-from ..kernels.jets import Jet, Tape, tangent_of, value_of
+from ..kernels.jets import Jet, Tape, column_jet, tangent_of, theta_jet, value_of
 from ..kernels.markets import Markets, Point
-from .criterion import Criterion, mean_moments, row_equations
+from .criterion import Criterion
+from .direct import Direct, mean_moments
 
 
 class Expansion:
@@ -33,10 +33,10 @@ class Expansion:
             variables = batch.take(point.variables)
             shares = kernel.shares(variables[..., :1])
             errors, tangents = kernel.linearise(shares, variables[..., 1:] if blocks > 1 else None, moving)
-            if problem.has_worth:
-                worth = self._worth(batch, tangents, None)[0]
-                variables = np.concatenate([variables, worth.value], axis=-1)
-                tangents = np.concatenate([tangents, np.moveaxis(worth.tangent, 0, -1)], axis=2)
+            if problem.has_integrals:
+                integrals = self._integrals(batch, tangents, None)[0]
+                variables = np.concatenate([variables, integrals.value], axis=-1)
+                tangents = np.concatenate([tangents, np.moveaxis(integrals.tangent, 0, -1)], axis=2)
             return kernel if keep else None, errors, variables, tangents.reshape(*batch.rows.shape, -1)
 
         self._kernels, *parts = zip(*markets.each(task, markets.batches), strict=True)
@@ -51,10 +51,11 @@ class Expansion:
         theta = Jet(point.theta[:, None], 1.0 * steps[..., None], self._tape)
         columns = [slice(block, block + 1) for block in range(blocks)] + [slice(blocks, None)]
         self._inputs = [Jet(values[:, own], spread[:, own].mT, self._tape) for own in columns]
-        delta, markup, worth = self._inputs[0], self._inputs[blocks - 1], self._inputs[-1]
+        delta, markup, integrals = self._inputs[0], self._inputs[blocks - 1], self._inputs[-1]
         with np.errstate(all="ignore"):
-            theta = criterion.best_profile(theta, delta, markup, worth)
-            self._nu, self.residuals = row_equations(problem, theta, delta, markup, worth)
+            theta = criterion.best_profile(theta, delta, markup, integrals)
+            self.residuals = (direct := Direct(problem)).errors(theta, delta, markup, integrals)
+            self._nu = list(direct.defined.values())
             self._g = criterion.whitened(theta, self.residuals)
         self.profiled = Point(theta.value[:, 0], point.variables)
         """The point, with the values that the profiled parameters take there."""
@@ -64,13 +65,13 @@ class Expansion:
         self.g = value_of(self._g)[:, 0]
         self.g_tangents = tangent_of(self._g, count)[..., 0].T
 
-    def _worth(self, batch: Batch, tangents: Array, tape: Tape | None) -> tuple[Jet, list[Jet]]:
-        """A batch's `worth` as a jet, and the jets of δ and η that it came from."""
+    def _integrals(self, batch: Batch, tangents: Array, tape: Tape | None) -> tuple[Jet, list[Jet]]:
+        """A batch's integrals as a jet, and the jets of δ and η that it came from."""
         variables = batch.take(self.point.variables)
         inputs = [
             column_jet(variables[..., block, None], tangents[:, :, block], tape) for block in range(tangents.shape[2])
         ]
-        return self.markets.worth(batch, theta_jet(self.point.theta, self._moving, tape), *inputs), inputs
+        return self.markets.integrals(batch, theta_jet(self.point.theta, self._moving, tape), *inputs), inputs
 
     @cached_property
     def finite(self) -> bool:
@@ -113,12 +114,14 @@ class Expansion:
 
         def task(kernel: Any) -> Array:
             own = kernel.batch.take(adjoints)
-            if not self.criterion.problem.has_worth:
+            if not self.criterion.problem.has_integrals:
                 return kernel.curvature(own)
             # Running the kernel again costs less than keeping every batch's tangents.
             tape = Tape()
-            worth, inputs = self._worth(kernel.batch, kernel.batch.take(self._market_tangents[:, :blocks]), tape)
-            pulled, curvature = tape.sweep([(worth, own[..., blocks:])], inputs)
+            integrals, inputs = self._integrals(
+                kernel.batch, kernel.batch.take(self._market_tangents[:, :blocks]), tape
+            )
+            pulled, curvature = tape.sweep([(integrals, own[..., blocks:])], inputs)
             return curvature + kernel.curvature(own[..., :blocks] + np.concatenate(pulled, axis=-1))
 
         if len(self._moving):

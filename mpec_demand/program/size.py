@@ -4,8 +4,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..kernels.choose import kernel_type
-from ..kernels.logit import LogitKernel
+from ..kernels.general import splits_by_firm
+from ..kernels.logit import is_plain_logit
 from ..kernels.markets import batch_cells, thread_count
 from ..memory import in_words, require_memory
 from ..problem.footprint import data_bytes
@@ -34,10 +34,10 @@ def choose_form(problem: Problem) -> str:
         return "nested"
     if settings.backend == "pyomo":
         return "full"
-    if problem.micro or problem.spec.gmm.estimator != "gmm":
-        return "condensed"
     if settings.form != "auto":
         return settings.form
+    if problem.micro or problem.spec.gmm.estimator != "gmm":
+        return "condensed"
     # Each distinct shape of market is differentiated separately, and that too takes time.
     shapes = len(problem.markets) if problem.structure.supply else len(np.unique(problem.markets.sizes))
     return "full" if market_work(problem).sum() + 1e4 * shapes <= CHEAP_WORK else "condensed"
@@ -49,17 +49,18 @@ def memory_needed(problem: Problem, form: str) -> float:
     products, consumers = problem.markets.sizes.astype(float), problem.agents.sizes
     blocks, rows = 1 + structure.supply + len(structure.chosen), len(problem)
     searched = parameters.limited | ~(parameters.additive | problem.linear_nests)
-    directions, general = 1 + int((parameters.free & searched).sum()), kernel_type(problem) is not LogitKernel
+    directions, general = 1 + int((parameters.free & searched).sum()), not is_plain_logit(problem)
     cells = products @ consumers
     largest = max(min(cells, batch_cells(problem)), (products * consumers).max())
     kept = 12 * cells * (1 + structure.supply) * (2 if general else 1)
     kept += 8 * np.minimum(products, consumers) @ np.minimum(products, consumers) + 48 * consumers.sum() * directions
-    arrays = 16 * directions if general else 7 * directions if problem.has_worth else 3 + 6 * structure.supply
+    jets = 16 * general + 7 * problem.has_integrals + 20 * bool(structure.chosen)
+    arrays = jets * directions or 3 + 6 * structure.supply
     working = 8 * largest * arrays
-    if structure.chosen or (problem.ownership is not None and problem.ownership.partial):
+    if structure.chosen or not splits_by_firm(problem):
         working += 8 * products.max() ** 2 * (20 * directions if structure.chosen else 6)
     if problem.spec.gmm.estimator == "cue":
-        kept += 48 * rows * problem.moment_count * (1 + parameters.free.sum())
+        kept += 64 * rows * problem.moment_count * (1 + parameters.free.sum())
     if problem.spec.gmm.estimator == "sandor":
         kept += 80 * (cells + products @ products) * (1 + parameters.free.sum())
     entries = 0.0 if form in ("nested", "linear") else blocks * rows * (directions + 3)

@@ -17,7 +17,7 @@ from ..kernels.markets import Point, single_threaded
 from ..model.model import specification_of
 from ..model.schema import Supply, checked
 from ..problem.build import build_problem
-from ..problem.ownership import build_ownership
+from ..problem.ownership import build_ownership, by_firm
 from ..problem.shares import market_values
 from .draws import parameter_draws
 from .record import Record
@@ -77,7 +77,9 @@ class Economy:
         """The world with markups, under the model's conduct or another."""
         problem = self.world.problem
         if conduct is not None or profit_weights is not None:
-            given = {"costs": "1", "conduct": conduct or "firms", "profit_weights": profit_weights or ()}
+            supply = problem.spec.supply
+            usual = supply.conduct if supply and by_firm(supply.conduct) else "firms"
+            given = {"costs": "1", "conduct": conduct or usual, "profit_weights": profit_weights or ()}
             asked, name = checked(Supply, given, "conduct"), problem.table.find(problem.spec.columns.firm)
             firms = None if name is None else problem.table.groups(name).take(rows)
             world = world.with_ownership(

@@ -10,7 +10,7 @@ from ..estimation.cautions import price_cautions
 from ..estimation.gmm import Fit
 from ..kernels.markets import Markets
 from ..problem.problem import Problem
-from ..program.criterion import conditions_at, errors_at
+from ..program.direct import conditions_at, errors_at
 
 OUTPUTS = frozenset({"price", "share", "delta", "xi", "omega", "own_elasticity", "markup", "cost"})
 

@@ -12,9 +12,9 @@ import tomli_w
 from ..arrays import Array
 from ..economics.equilibrium import SOLVED
 from ..economics.worlds import World
-from ..equations.residuals import cost_columns
 from ..errors import InputError
 from ..kernels.markets import Point
+from ..kernels.numpy_algebra import NumPy
 from ..model.model import Model, specification_of
 from ..problem.build import build_problem
 from ..results.replacing import replace_files
@@ -75,8 +75,8 @@ def true_world(
     delta = xi[:, None] + problem.data.linear @ theta[structure.beta, None]
     if omega is None:
         return World(problem, Point(theta, delta)).with_predicted_shares()
-    index = cost_columns(structure, problem.data, xi[:, None]) @ theta[structure.gamma, None] + omega[:, None]
-    costs = np.exp(index) if structure.log_costs else index
+    index = structure.cost.fitted(NumPy, problem.data, theta[:, None], xi[:, None]) + omega[:, None]
+    costs = structure.cost.shifted(NumPy, None, index)
     world, errors = World(problem, Point(theta, np.hstack([delta, 1 - costs]))).in_equilibrium(costs + 0.5)
     if errors.max() > SOLVED:
         raise InputError("With these settings and this seed, some market has no price equilibrium. Try another seed.")

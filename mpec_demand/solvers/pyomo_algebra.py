@@ -1,4 +1,4 @@
-"""The operations of `equations.algebra` on Pyomo expressions, so that Pyomo gets the same equations as CasADi."""
+"""The `Algebra` of Pyomo expressions."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..arrays import Array, Matrix
+from ..arrays import Array
 
 
 class Symbols:
@@ -36,26 +36,26 @@ class Symbols:
                 entries[index] = self.block.part[position]
         return Symbols(self.block, entries, value)
 
-    def _combine(self, function: Callable[[Any, Any], Any], left: Matrix, right: Matrix) -> "Symbols":
+    def _combine(self, function: Callable[[Any, Any], Any], left: Any, right: Any) -> "Symbols":
         (a, x), (b, y) = parts(left), parts(right)
         return self.named(np.frompyfunc(function, 2, 1)(a, b), function(x, y))
 
-    def __add__(self, other: Matrix) -> "Symbols":
+    def __add__(self, other: Any) -> "Symbols":
         return self._combine(operator.add, self, other)
 
-    def __sub__(self, other: Matrix) -> "Symbols":
+    def __sub__(self, other: Any) -> "Symbols":
         return self._combine(operator.sub, self, other)
 
-    def __rsub__(self, other: Matrix) -> "Symbols":
+    def __rsub__(self, other: Any) -> "Symbols":
         return self._combine(operator.sub, other, self)
 
-    def __mul__(self, other: Matrix) -> "Symbols":
+    def __mul__(self, other: Any) -> "Symbols":
         return self._combine(_times, self, other)
 
-    def __truediv__(self, other: Matrix) -> "Symbols":
+    def __truediv__(self, other: Any) -> "Symbols":
         return self._combine(operator.truediv, self, other)
 
-    def __rtruediv__(self, other: Matrix) -> "Symbols":
+    def __rtruediv__(self, other: Any) -> "Symbols":
         return self._combine(operator.truediv, other, self)
 
     def __pow__(self, power: float) -> "Symbols":
@@ -66,21 +66,22 @@ class Symbols:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __matmul__(self, other: Matrix) -> "Symbols":
+    def __matmul__(self, other: Any) -> "Symbols":
         return self._product(self, other)
 
-    def __rmatmul__(self, other: Matrix) -> "Symbols":
+    def __rmatmul__(self, other: Any) -> "Symbols":
         return self._product(other, self)
 
-    def _product(self, left: Matrix, right: Matrix) -> "Symbols":
+    def _product(self, left: Any, right: Any) -> "Symbols":
         (a, x), (b, y) = parts(left), parts(right)
         entries = np.empty((len(a), b.shape[1]), dtype=object)
         for row, column in np.ndindex(entries.shape):
-            entries[row, column] = sum(map(_times, a[row], b[:, column]), 0.0)
+            used = slice(None) if isinstance(left, Symbols) else np.flatnonzero(x[row])
+            entries[row, column] = sum(map(_times, a[row, used], b[used, column]), 0.0)
         return self.named(entries, x @ y)
 
 
-def parts(x: Matrix) -> tuple[Array, Array]:
+def parts(x: Any) -> tuple[Array, Array]:
     """The entries and the values of symbols or of numbers."""
     if isinstance(x, Symbols):
         return x.entries, x.value
@@ -93,7 +94,7 @@ def _times(a: Any, b: Any) -> Any:
 
 
 def _elementwise(numeric: Any, symbolic: Any) -> Any:
-    def apply(x: Matrix) -> Matrix:
+    def apply(x: Any) -> Any:
         return (
             x.named(np.frompyfunc(symbolic, 1, 1)(x.entries), numeric(x.value))
             if isinstance(x, Symbols)
@@ -104,7 +105,7 @@ def _elementwise(numeric: Any, symbolic: Any) -> Any:
 
 
 def _arrangement(change: Callable[..., Array]) -> Any:
-    def apply(x: Matrix, *more: Any) -> Matrix:
+    def apply(x: Any, *more: Any) -> Any:
         return x.arranged(lambda y: change(y, *more)) if isinstance(x, Symbols) else change(x, *more)
 
     return staticmethod(apply)
@@ -119,9 +120,9 @@ class Pyomo:
     transpose = _arrangement(np.transpose)
     rows = _arrangement(lambda x, chosen: x[chosen])
     columns = _arrangement(lambda x, chosen: x[:, chosen])
-    column = _arrangement(lambda x, index: x[:, index, None])
     diagonal_of = _arrangement(lambda x: np.diagonal(x)[:, None])
-    constant = dense = staticmethod(lambda values: np.asarray(values, dtype=float))
+    constant = dense = staticmethod(lambda values: np.atleast_2d(np.asarray(values, dtype=float)))
+    column_maxima = staticmethod(lambda x: parts(x)[1].max(axis=0, keepdims=True))
     positive = staticmethod(lambda x: 1.0 * (x > 0))
     down = staticmethod(lambda row, _like: row)
     diagonal = staticmethod(lambda column: column * np.eye(column.shape[0]))
@@ -129,17 +130,26 @@ class Pyomo:
     row_sums = staticmethod(lambda x: x @ np.ones((x.shape[1], 1)))
 
     @staticmethod
-    def beside(given: Sequence[Matrix]) -> Matrix:
+    def beside(given: Sequence[Any]) -> Any:
         entries, values = (np.hstack(side) for side in zip(*map(parts, given), strict=True))
         blocks = [part.block for part in given if isinstance(part, Symbols)]
         return Symbols(blocks[0], entries, values) if blocks else values
 
     @staticmethod
     def solve(a: Symbols, b: Symbols) -> Symbols:
-        """Pyomo has no linear solve, so the firms' adjoints become variables, with their equations as constraints."""
-        block, value = a.block, np.linalg.solve(a.value, b.value)
-        block.adjoint = pyo.Var(*map(range, value.shape), initialize=lambda _, j, f: value[j, f])
-        x = Symbols(block, np.reshape(np.fromiter(block.adjoint.values(), object), value.shape), value)
-        gap = (a @ x - b) * (1 / np.abs(np.diagonal(a.value))[:, None])
-        block.adjoint_equation = pyo.Constraint(*map(range, value.shape), rule=lambda _, j, f: gap.entries[j, f] == 0)
+        """Pyomo has no linear solve, so the solution becomes variables, with their equations as constraints."""
+        x = auxiliaries(a.block, np.linalg.solve(a.value, b.value))
+        for entry in ((a @ x - b) * (1 / np.abs(np.diagonal(a.value))[:, None])).entries.flat:
+            a.block.auxiliary_equations.add(entry == 0)
         return x
+
+
+def symbols(block: Any, variables: Sequence[Any], start: Array) -> Symbols:
+    """Pyomo's variables as a matrix, with their starting values."""
+    for variable, value in zip(variables, start.flat, strict=True):
+        variable.set_value(float(value), skip_validation=True)
+    return Symbols(block, np.fromiter(variables, object, start.size).reshape(start.shape), start)
+
+
+def auxiliaries(block: Any, start: Array) -> Symbols:
+    return symbols(block, [block.auxiliary.add() for _ in range(start.size)], start)

@@ -83,7 +83,7 @@ def _drawn(problem: Problem, theta: Array, number: int) -> Array:
     generator = np.random.default_rng([settings.seed, number])
     noise = settings.spread * generator.standard_normal(len(theta))
     drawn = theta + noise * np.where(theta == 0, 0.5 / parameters.scale, np.abs(theta))
-    if structure.supply or structure.income_effect:
+    if structure.supply or structure.terms:
         drawn = np.where(problem.on_price, theta * np.exp(noise / 3), drawn)
     drawn[structure.rho] = generator.uniform(0, 0.9, len(theta))[structure.rho]
     # Reflected in a bound, a draw stays inside it.

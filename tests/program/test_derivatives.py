@@ -1,4 +1,4 @@
-"""The full form against finite differences, and the condensed form against the full one."""
+"""CasADi's derivatives against finite differences, and the condensed form and tuned kernels against CasADi's."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,8 @@ from mpec_demand.estimation.stages import Stages
 from mpec_demand.kernels.markets import Markets
 from mpec_demand.program.condensed import CondensedProgram
 from mpec_demand.program.criterion import Criterion
-from mpec_demand.program.full import FullProgram
+from mpec_demand.program.full import CasadiFull
+from mpec_demand.program.logit_full import LogitFull
 from tests.economies import chosen_model, demand_model, economy, problem_of, supply_model
 
 MODELS = {
@@ -49,6 +50,12 @@ MODELS = {
 SHAPES = {"more consumers": (12, 30), "more products": (24, 5)}
 
 
+class Plain(CasadiFull):
+    """Without the running sums, so that it has the other forms' variables."""
+
+    running_sums = False
+
+
 @pytest.fixture(params=[(model, shape) for model in MODELS for shape in SHAPES], ids=", ".join, scope="module")
 def programs(request):
     model, shape = request.param
@@ -60,7 +67,7 @@ def programs(request):
         criterion = Criterion(criterion.problem, criterion.root)
         point = criterion.with_best_linear(point)
         yield (
-            FullProgram(markets, criterion, point),
+            Plain(markets, criterion, point),
             CondensedProgram(markets, criterion.explicit, point),
             CondensedProgram(markets, criterion, point),
         )
@@ -90,7 +97,7 @@ def assert_close(actual, expected, tolerance):
 
 def infeasible(program):
     x = program.start + 0.01 * np.random.default_rng(0).normal(size=program.size)
-    if any(program.problem.structure.rescaling):
+    if program.problem.spec.characteristics and program.problem.spec.characteristics.rescale:
         # Rescaled moments multiply ν by θ, and the condensed form uses the ν that the markets imply.
         nu = slice(program.theta.stop + 2 * len(program.problem), program.g.start)
         x[nu] -= program.constraints(x)[nu.start - program.theta.stop : nu.stop - program.theta.stop]
@@ -107,6 +114,21 @@ def test_full_form_matches_finite_differences(programs):
         return 0.7 * full.gradient(at) + multipliers @ jacobian(full, at)
 
     assert_close(hessian(full, x, multipliers) @ directions, differences(lagrangian_gradient, x, directions), 1e-7)
+
+
+def test_the_tuned_full_form_is_casadis_where_it_serves(programs):
+    full = programs[0]
+    spec = full.problem.spec
+    further = spec.demand.nests or spec.demand.lognormal or (spec.supply and "xi" in spec.supply.costs)
+    assert LogitFull.serves(full.problem) == (not further)
+    if further:
+        return
+    tuned = LogitFull(full.markets, full.criterion, full.unpack(full.start))
+    x, multipliers = infeasible(full), np.random.default_rng(4).normal(size=full.equations)
+    assert_close(tuned.start, full.start, 1e-10)
+    assert_close(tuned.constraints(x), full.constraints(x), 1e-10)
+    assert_close(jacobian(tuned, x), jacobian(full, x), 1e-10)
+    assert_close(hessian(tuned, x, multipliers), hessian(full, x, multipliers), 1e-10)
 
 
 def test_condensed_form_is_the_full_one_times_the_inverse_jacobian(programs):

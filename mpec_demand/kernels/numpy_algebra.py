@@ -1,13 +1,15 @@
-"""The operations of `equations.algebra` on NumPy arrays and jets, so that the equations run on a batch of markets."""
+"""The `Algebra` of NumPy arrays and jets, with which the equations run on a batch of markets."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from ..arrays import Array, Matrix
+from ..arrays import Array, Tensor
+from ..equations.algebra import Algebra
 from .jets import Jet, inner, tangent_of, value_of
 from .linear import Factored
 
@@ -25,7 +27,7 @@ class Blocks:
         dense[entries.row // height, entries.row % height, entries.col % width] = entries.data
         return dense
 
-    def __matmul__(self, x: Matrix) -> Matrix:
+    def __matmul__(self, x: Tensor) -> Tensor:
         if isinstance(x, Jet):
             return x.linear(self.__matmul__, Blocks(self.matrix.T.tocsr(), self.shape[0]).__matmul__)
         if x.ndim > 3:
@@ -34,21 +36,21 @@ class Blocks:
 
 
 def _elementwise(
-    function: Callable[[Array], Array], slope: Callable[[Array, Array], Array], bend: Callable[[Array, Array], Array]
+    function: Callable[[Array], Array], slope: Callable[[Array, Array], Array], second: Callable[[Array, Array], Array]
 ) -> Any:
-    """`slope` takes the argument and the value; `bend` takes the argument and the slope."""
+    """`slope` takes the argument and the value; `second` takes the argument and the slope."""
 
-    def apply(x: Matrix) -> Matrix:
+    def apply(x: Tensor) -> Tensor:
         if not isinstance(x, Jet):
             return function(x)
         argument, value = x.value, function(x.value)
         first = slope(argument, value)
-        return x.smooth(value, first, lambda: bend(argument, first))
+        return x.smooth(value, first, lambda: second(argument, first))
 
     return staticmethod(apply)
 
 
-def _part(x: Matrix, where: tuple[Any, ...]) -> Matrix:
+def _part(x: Tensor, where: tuple[Any, ...]) -> Tensor:
     if not isinstance(x, Jet):
         return x[where]
     shape = x.shape
@@ -61,14 +63,12 @@ def _part(x: Matrix, where: tuple[Any, ...]) -> Matrix:
     return x.linear(lambda y: y[where], embed)
 
 
-def linear_map(x: Matrix, apply: Callable[[Array], Array], transposed: Callable[[Array], Array]) -> Matrix:
+def linear_map(x: Tensor, apply: Callable[[Array], Array], transposed: Callable[[Array], Array]) -> Tensor:
     """Any linear map of the last axes, given with its transpose."""
     return x.linear(apply, transposed) if isinstance(x, Jet) else apply(x)
 
 
-class NumPy:
-    """The namespace of `equations.algebra`, for arrays and jets. Leading axes are markets."""
-
+class _NumPy:
     exp = _elementwise(np.exp, lambda _, y: y, lambda _, d: d)
     log = _elementwise(np.log, lambda x, _: 1 / x, lambda _, d: -(d**2))
     log1p = _elementwise(np.log1p, lambda x, _: 1 / (1 + x), lambda _, d: -(d**2))
@@ -76,23 +76,23 @@ class NumPy:
     arcsinh = _elementwise(np.arcsinh, lambda x, _: (1 + x**2) ** -0.5, lambda x, d: -x * d**3)
 
     @staticmethod
-    def transpose(x: Matrix) -> Matrix:
+    def transpose(x: Tensor) -> Tensor:
         return x.linear(lambda y: y.mT, lambda z: z.mT) if isinstance(x, Jet) else x.mT
 
     @staticmethod
-    def column_sums(x: Matrix) -> Matrix:
+    def column_sums(x: Tensor) -> Tensor:
         return np.ones((1, x.shape[-2])) @ x
 
     @staticmethod
-    def row_sums(x: Matrix) -> Matrix:
+    def row_sums(x: Tensor) -> Tensor:
         return x @ np.ones((x.shape[-1], 1))
 
     @staticmethod
-    def diagonal(column: Matrix) -> Matrix:
+    def diagonal(column: Tensor) -> Tensor:
         return column * np.eye(column.shape[-2])
 
     @staticmethod
-    def diagonal_of(x: Matrix) -> Matrix:
+    def diagonal_of(x: Tensor) -> Tensor:
         return NumPy.row_sums(x * np.eye(x.shape[-1]))
 
     @staticmethod
@@ -104,7 +104,7 @@ class NumPy:
         return blocks.dense if isinstance(blocks, Blocks) else blocks
 
     @staticmethod
-    def solve(a: Matrix, b: Matrix) -> Matrix:
+    def solve(a: Tensor, b: Tensor) -> Tensor:
         """a⁻¹b, for stacks of matrices or for one."""
         single = len(a.shape) == 2
         factored = Factored(value_of(a)[None].copy() if single else value_of(a).copy())
@@ -127,52 +127,27 @@ class NumPy:
         return Jet(x, dx, jets[0].tape, jets, backward)
 
     @staticmethod
-    def cholesky(a: Matrix) -> Matrix:
-        """The lower factor L of one symmetric matrix, or NaN if it is not positive definite."""
-        try:
-            factor = np.linalg.cholesky(value_of(a))
-        except np.linalg.LinAlgError:
-            factor = np.full(a.shape, np.nan)
-        if not isinstance(a, Jet):
-            return factor
-        inverse = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
-        lower = np.tri(len(factor)) - np.eye(len(factor)) / 2
-        change = factor @ (lower * (inverse @ a.tangent @ inverse.T))
-
-        def backward(z: Array, half: Array) -> Iterable[Array]:
-            pulled = inverse.T @ (lower * (factor.T @ z)) @ inverse
-            pulled = (pulled + pulled.T) / 2
-            half -= inner(pulled @ change, change)
-            yield pulled
-
-        return Jet(factor, change, a.tape, [a], backward)
+    def column_maxima(x: Tensor) -> Array:
+        return value_of(x).max(axis=-2, keepdims=True)
 
     @staticmethod
-    def constant(values: Array) -> Array:
+    def constant(values: ArrayLike) -> Array:
         return np.asarray(values, dtype=float)
 
     @staticmethod
-    def down(row: Matrix, like: Matrix) -> Matrix:
+    def down(row: Tensor, like: Tensor) -> Tensor:
         return row
 
     @staticmethod
-    def rows(matrix: Matrix, chosen: slice) -> Matrix:
+    def rows(matrix: Tensor, chosen: slice) -> Tensor:
         return _part(matrix, (..., chosen, slice(None)))
 
     @staticmethod
-    def column(matrix: Matrix, index: int) -> Matrix:
-        return _part(matrix, (..., slice(index, index + 1)))
-
-    @staticmethod
-    def columns(matrix: Matrix, chosen: slice) -> Matrix:
+    def columns(matrix: Tensor, chosen: slice) -> Tensor:
         return _part(matrix, (..., chosen))
 
     @staticmethod
-    def stack(parts: Sequence[Matrix]) -> Matrix:
-        return NumPy.transpose(NumPy.beside([NumPy.transpose(part) for part in parts]))
-
-    @staticmethod
-    def beside(parts: Sequence[Matrix]) -> Matrix:
+    def beside(parts: Sequence[Tensor]) -> Tensor:
         value = np.concatenate([value_of(part) for part in parts], axis=-1)
         jets = [part for part in parts if isinstance(part, Jet)]
         if not jets:
@@ -184,3 +159,27 @@ class NumPy:
             return [piece for piece, keep in zip(np.split(z, cuts, axis=-1), live, strict=True) if keep]
 
         return Jet(value, tangent, jets[0].tape, jets, backward)
+
+
+NumPy: Algebra[Tensor] = _NumPy()
+
+
+def cholesky(a: Tensor) -> Tensor:
+    """The lower factor L of one symmetric matrix, or NaN if it is not positive definite."""
+    try:
+        factor = np.linalg.cholesky(value_of(a))
+    except np.linalg.LinAlgError:
+        factor = np.full(a.shape, np.nan)
+    if not isinstance(a, Jet):
+        return factor
+    inverse = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
+    lower = np.tri(len(factor)) - np.eye(len(factor)) / 2
+    change = factor @ (lower * (inverse @ a.tangent @ inverse.T))
+
+    def backward(z: Array, half: Array) -> Iterable[Array]:
+        pulled = inverse.T @ (lower * (factor.T @ z)) @ inverse
+        pulled = (pulled + pulled.T) / 2
+        half -= inner(pulled @ change, change)
+        yield pulled
+
+    return Jet(factor, change, a.tape, [a], backward)

@@ -1,0 +1,51 @@
+"""Bertrand's conditions at any prices, tuned for a logit with one price slope a_i for all products.
+
+One exponential and four matrix products give  R_j = s_j + η_j Λ_j − Σ_i w_i a_i P_ij m_i,f(j),  Λ_j = Σ_i w_i a_i P_ij.
+"""
+
+import numpy as np
+
+from ..arrays import Array
+from ..equations.market import UNAVAILABLE
+from .batches import Batch
+from .logit import is_plain_logit
+from .shares import SAFE_UTILITY, consumer_tastes
+
+MOST_FIRMS = 50
+"""With more in a market, the dense matrix of owners costs more than it saves."""
+
+
+class LogitPrices:
+    @staticmethod
+    def serves(batch: Batch) -> bool:
+        plain = is_plain_logit(batch.problem) and batch.problem.linear_money
+        return plain and batch.market.firms[0].member.shape[-1] <= MOST_FIRMS
+
+    def __init__(self, batch: Batch, theta: Array, delta: Array) -> None:
+        """`delta` is mean utility at the batch's own prices, T × J × 1."""
+        products, tastes, beta = (
+            batch.products,
+            consumer_tastes(batch, theta),
+            theta[batch.problem.structure.beta, None],
+        )
+        self.batch, self.owner = batch, batch.market.firms[0].member.dense
+        self.slope = products.linear_slope[:, :1] @ beta + products.random_slope[:, :1] @ tastes[:, 1:]
+        self.left = np.concatenate([delta + UNAVAILABLE * batch.padding, products.random, 0 * delta], axis=-1)
+        self.right = np.concatenate([tastes, self.slope], axis=1)
+
+    def gradient(self, price: Array, markup: Array) -> tuple[Array, Array, Array]:
+        """The shares, R and Λ."""
+        self.left[..., -1:] = price - self.batch.products.price
+        odds = self.left @ self.right
+        outside: Array | float = 1.0
+        if not odds.max() < SAFE_UTILITY:
+            ceiling = np.maximum(odds.max(axis=1, keepdims=True), 0)
+            odds, outside = odds - ceiling, np.exp(-ceiling)
+        np.exp(odds, out=odds)
+        sums = np.concatenate([np.ones_like(price), self.owner * markup], axis=-1).mT @ odds
+        scale = 1 / (outside + sums[:, :1])
+        weights = self.batch.weights * scale
+        sloped = weights * self.slope
+        found = odds @ np.concatenate([weights, sloped, sums[:, 1:] * (scale * sloped)], axis=1).mT
+        shares, own = found[..., :1], found[..., 1:2]
+        return shares, shares + markup * own - (found[..., 2:] * self.owner).sum(axis=-1, keepdims=True), own
