@@ -12,43 +12,43 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "Counterfactual": "results.counterfactual",
     "InputError": "errors",
-    "Model": "model.model",
+    "Model": "inputs.model",
     "Result": "results.result",
-    "Simulation": "simulation.design",
-    "batch": "batches.run",
-    "build_instruments": "tasks.linear",
-    "compare": "tasks.compare",
-    "estimate": "tasks.estimate",
-    "evaluate": "tasks.estimate",
-    "linear_iv": "tasks.linear",
+    "Simulation": "jobs.simulation",
+    "batch": "jobs.batch",
+    "build_instruments": "jobs.regressions",
+    "compare": "jobs.compare",
+    "estimate": "jobs.estimate",
+    "evaluate": "jobs.estimate",
+    "linear_iv": "jobs.regressions",
     "load": "results.loading",
-    "simulate": "simulation.designs",
-    "solve_pyomo": "tasks.export",
+    "simulate": "jobs.simulate",
+    "solve_pyomo": "jobs.export",
     "table": "results.result",
-    "to_casadi": "tasks.export",
-    "to_pyomo": "tasks.export",
+    "to_casadi": "jobs.export",
+    "to_pyomo": "jobs.export",
 }
 
 if TYPE_CHECKING:
-    from .batches.run import batch as batch
     from .errors import ConvergenceWarning as ConvergenceWarning
     from .errors import InputError as InputError
-    from .model.model import Model as Model
+    from .inputs.model import Model as Model
+    from .jobs.batch import batch as batch
+    from .jobs.compare import compare as compare
+    from .jobs.estimate import estimate as estimate
+    from .jobs.estimate import evaluate as evaluate
+    from .jobs.export import solve_pyomo as solve_pyomo
+    from .jobs.export import to_casadi as to_casadi
+    from .jobs.export import to_pyomo as to_pyomo
+    from .jobs.regressions import build_instruments as build_instruments
+    from .jobs.regressions import linear_iv as linear_iv
+    from .jobs.simulate import simulate as simulate
+    from .jobs.simulation import Simulation as Simulation
     from .results.comparison import Comparison as Comparison
     from .results.counterfactual import Counterfactual as Counterfactual
     from .results.loading import load as load
     from .results.result import Result as Result
     from .results.result import table as table
-    from .simulation.design import Simulation as Simulation
-    from .simulation.designs import simulate as simulate
-    from .tasks.compare import compare as compare
-    from .tasks.estimate import estimate as estimate
-    from .tasks.estimate import evaluate as evaluate
-    from .tasks.export import solve_pyomo as solve_pyomo
-    from .tasks.export import to_casadi as to_casadi
-    from .tasks.export import to_pyomo as to_pyomo
-    from .tasks.linear import build_instruments as build_instruments
-    from .tasks.linear import linear_iv as linear_iv
 
     __version__: str
 else:

@@ -28,12 +28,12 @@ from profile_share import kernel_shares
 
 import mpec_demand
 from mpec_demand import Model, estimate, simulate
-from mpec_demand.model.model import specification_of
+from mpec_demand.inputs.model import specification_of
+from mpec_demand.jobs.compare import measured
+from mpec_demand.jobs.worker import Worker
+from mpec_demand.nlp.size import memory_needed
 from mpec_demand.problem.build import build_problem
-from mpec_demand.program.size import memory_needed
-from mpec_demand.reports.charts import line_chart
-from mpec_demand.tasks.compare import measured
-from mpec_demand.tasks.worker import Worker
+from mpec_demand.results.charts import line_chart
 
 LARGE = {  # The settings of `simulate`, and the lead over PyBLP that is wanted.
     "50 × 25 × 1,000": ({"markets": 50, "products": 25, "consumers": 1000}, 15),

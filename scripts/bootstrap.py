@@ -1,7 +1,7 @@
 """Install mpec-demand into .venv, if need be, and run it. It needs only Python 3.11 or later.
 
 python3 scripts/bootstrap.py solve models/nevo.toml --out results/nevo    any mpec-demand command
-python3 scripts/bootstrap.py test [pytest's arguments]                    ruff, mypy and the tests
+python3 scripts/bootstrap.py test [pytest's arguments]                    the linters, mypy and the tests
 python3 scripts/bootstrap.py python scripts/benchmark.py                  Python, with everything installed
 """
 
@@ -33,7 +33,8 @@ def install(extra: str) -> None:
 
 def test(arguments: list[str]) -> int:
     checks = [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["pytest", "-q", "-n", "2", *arguments]]
-    return max(abs(subprocess.call([PYTHON, "-m", *check], cwd=ROOT)) for check in checks)
+    commands = [[PYTHON.with_name("lint-imports"), "--no-cache"], *([PYTHON, "-m", *check] for check in checks)]
+    return max(abs(subprocess.call(command, cwd=ROOT)) for command in commands)
 
 
 def main(arguments: list[str]) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import pyblp
 from cases import Case
 
-from mpec_demand.tasks.worker import Worker, WorkerError
+from mpec_demand.jobs.worker import Worker, WorkerError
 
 PATIENCE = 120
 """Seconds after which a further setting is stopped in any case."""

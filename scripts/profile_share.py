@@ -11,8 +11,9 @@ import numpy as np
 from cases import Case
 
 from mpec_demand import estimate
-from mpec_demand.kernels import directions, linear, markets, shares
-from mpec_demand.solvers import casadi_ipopt, guard
+from mpec_demand.kernels import directions, markets, shares
+from mpec_demand.kernels import solves as linear
+from mpec_demand.nlp import casadi_ipopt, guard
 
 
 def multiply_rate() -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 import pyblp
 
 from mpec_demand import Model
-from mpec_demand.model.model import specification_of
+from mpec_demand.inputs.model import specification_of
 from mpec_demand.problem.build import build_problem
 
 pyblp.options.verbose = False

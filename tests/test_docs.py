@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from mpec_demand.batches import plan
-from mpec_demand.cli.main import main
-from mpec_demand.model import scenario, schema
+from mpec_demand.inputs import scenario, schema
+from mpec_demand.jobs import batch_plan as plan
+from mpec_demand.jobs.main import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

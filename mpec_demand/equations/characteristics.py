@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.expression import XI, Expression
+from ..inputs.expression import XI, Expression
 from .algebra import M, column, row, total
 from .auxiliaries import Auxiliaries
 from .conduct import Conduct

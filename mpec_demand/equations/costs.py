@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..model.expression import XI, Expression, evaluate
+from ..inputs.expression import XI, Expression, evaluate
 from .algebra import Algebra, M, Span, column, row
 from .market import ProductData
 

@@ -1,1 +1,1 @@
-"""Step 6: starting values, GMM steps, the convergence verdict and standard errors."""
+"""Starting values, instruments that depend on the parameters, GMM steps, the verdict and inference."""

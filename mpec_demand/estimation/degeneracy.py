@@ -4,8 +4,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import listing
+from ..inputs.expression import XI
 from ..kernels.markets import Point
-from ..model.expression import XI
 from ..problem.design import matrix
 from ..problem.problem import Problem
 

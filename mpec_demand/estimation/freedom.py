@@ -7,7 +7,7 @@ from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
-from ..data.table import Groups
+from ..inputs.table import Groups
 from ..problem.absorb import Absorber, combine
 from ..problem.problem import Problem
 

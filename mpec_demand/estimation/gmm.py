@@ -8,9 +8,9 @@ import numpy as np
 from ..arrays import Array
 from ..errors import listing
 from ..kernels.markets import Markets, Point
+from ..nlp.criterion import Criterion
+from ..nlp.expansion import Expansion
 from ..problem.problem import Problem
-from ..program.criterion import Criterion
-from ..program.expansion import Expansion
 from . import nested_logit
 from .degeneracy import REMEDY, degeneracy
 from .progress import Progress

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..arrays import Array
-from ..data.table import Groups
 from ..errors import listing
+from ..inputs.table import Groups
 from .freedom import inflation
 from .inference import HypothesisTest, efficient_root, hansen_statistic
 

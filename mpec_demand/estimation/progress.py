@@ -5,7 +5,7 @@ import time
 
 import pandas as pd
 
-from ..model.schema import Solver
+from ..inputs.schema import Solver
 
 HISTORY = {"step": int, "seconds": float, "objective": float, "violation": float}
 """What is kept of each iteration. The violation is the largest residual of the constraints."""

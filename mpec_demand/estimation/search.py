@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from ..inputs.schema import Solver
 from ..kernels.markets import Markets, Point
-from ..model.schema import Solver
-from ..program.criterion import Criterion
-from ..program.expansion import Expansion
+from ..nlp.criterion import Criterion
+from ..nlp.expansion import Expansion
 from .degeneracy import degeneracy
-from .mpec import run_mpec
-from .nfp import run_nfp
 from .progress import Progress
+from .run_mpec import run_mpec
+from .run_nfp import run_nfp
 from .starts import solved
 from .verdict import SHARE_TOLERANCE, Examination
 

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..economics.worlds import World
 from ..equations.estimators import ContinuouslyUpdated, LeastSquares, Sandor
+from ..equilibrium.economy import Economy
 from ..errors import InputError
-from ..instruments.conditions import with_condition_moments
-from ..instruments.optimal import sandor_prices, with_optimal_instruments
 from ..kernels.markets import Markets, Point
+from ..nlp.criterion import Criterion
+from ..nlp.direct import Direct, errors_at
 from ..problem.identification import check_moments
 from ..problem.instruments import appended, independent
 from ..problem.problem import Problem
 from ..problem.rank import orthonormal
-from ..program.criterion import Criterion
-from ..program.direct import Direct, errors_at
+from .condition_instruments import with_condition_moments
 from .inference import efficient_root, first_root, moment_covariance
+from .optimal_instruments import sandor_prices, with_optimal_instruments
 from .progress import Progress
 from .sampling import recentred, scaled_by_buyers
 from .search import EXACT
@@ -99,7 +99,7 @@ class Stages:
 
     def with_optimal_instruments(self, point: Point, _before: Criterion) -> tuple[Criterion, Point]:
         self.progress.show("Building optimal instruments")
-        self.markets.problem = with_optimal_instruments(World(self.markets.problem, point), self.notes)
+        self.markets.problem = with_optimal_instruments(Economy(self.markets.problem, point), self.notes)
         check_moments(self.markets.problem, self.optimise)
         criterion = self._unweighted(point, self.held)
         return (self._weighted(point) or criterion) if self.spec.micro else criterion, point
@@ -122,7 +122,7 @@ class Stages:
         if isinstance(estimator, Sandor):
             columns = estimator.instruments(Direct(problem), point.theta[:, None])
         elif isinstance(estimator, LeastSquares):
-            columns = problem.absorbers["xi"](World(problem, point).derivatives()["xi"][:, problem.parameters.free])
+            columns = problem.absorbers["xi"](Economy(problem, point).derivatives()["xi"][:, problem.parameters.free])
         else:
             return criterion.explicit
         columns = np.nan_to_num(columns, posinf=0, neginf=0)
@@ -134,7 +134,7 @@ class Stages:
         markets, problem = self.markets, self.markets.problem
         expected = problem
         if self.spec.gmm.estimator == "sandor":
-            placeholder = World(problem, Point(np.zeros(len(problem.parameters.names)), problem.data.price))
+            placeholder = Economy(problem, Point(np.zeros(len(problem.parameters.names)), problem.data.price))
             expected = placeholder.with_prices(sandor_prices(problem)[:, None]).problem
         free = problem.parameters.free[problem.structure.beta]
         columns = problem.absorbers["xi"](expected.data.linear[:, free])
@@ -164,7 +164,7 @@ class Stages:
             if point.integrals is None or not np.isfinite(point.integrals).all():
                 raise InputError("The conditions for characteristics are undefined at the starting values. Try others.")
             self.notes, base = [], replace(markets.problem, moments=self.listed, clusters=self.clusters)
-            markets.problem = with_condition_moments(base, World(base, point), self.notes)
+            markets.problem = with_condition_moments(base, Economy(base, point), self.notes)
         check_moments(markets.problem, self.optimise)
         return point
 

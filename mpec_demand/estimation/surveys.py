@@ -7,7 +7,7 @@ from ..arrays import Array
 from ..kernels.jets import Jet
 from ..kernels.markets import Markets, Point
 from ..kernels.numpy_algebra import NumPy
-from ..program.direct import Direct
+from ..nlp.direct import Direct
 from .sampling import purchases
 
 

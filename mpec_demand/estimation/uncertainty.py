@@ -7,12 +7,12 @@ from scipy import linalg
 
 from ..arrays import Array
 from ..kernels.markets import Markets, Point
+from ..nlp.criterion import Criterion
+from ..nlp.direct import errors_at, mean_moments
+from ..nlp.expansion import Expansion
 from ..problem.identification import additive_loading, explained_by_mean_utility
 from ..problem.problem import Problem
 from ..problem.restrictions import linearised
-from ..program.criterion import Criterion
-from ..program.direct import errors_at, mean_moments
-from ..program.expansion import Expansion
 from .freedom import corrected
 from .inference import HypothesisTest, hansen_statistic, moment_covariance, parameter_covariance
 from .search import EXACT

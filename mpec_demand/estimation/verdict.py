@@ -8,8 +8,8 @@ from scipy import linalg
 
 from ..arrays import Array
 from ..errors import counted, listing
+from ..nlp.expansion import Expansion
 from ..problem.restrictions import linearised
-from ..program.expansion import Expansion
 
 SHARE_TOLERANCE = 1e-9
 PRICING_TOLERANCE = 1e-8

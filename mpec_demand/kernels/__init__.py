@@ -1,1 +1,1 @@
-"""Tuned NumPy versions of the market equations and their derivatives."""
+"""The market equations and their derivatives in NumPy: for any components, and tuned for some."""

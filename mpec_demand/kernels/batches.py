@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Tensor
-from ..data.table import Groups
 from ..equations.algebra import Algebra
 from ..equations.choice import Level
 from ..equations.demand import Demand
 from ..equations.market import Grouping, Market, ProductData, WholeMarket
+from ..inputs.table import Groups
 from ..problem.ownership import ProfitWeights
 from ..problem.problem import Problem
 from .numpy_algebra import Blocks, NumPy

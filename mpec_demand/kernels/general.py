@@ -14,8 +14,8 @@ from ..problem.problem import Problem
 from .batches import Batch
 from .fixed_point import Step, with_error
 from .jets import Jet, Tape, column_jet, theta_jet
-from .linear import Dense, DiagonalLessLowRank
 from .numpy_algebra import NumPy
+from .solves import Dense, DiagonalLessLowRank
 
 
 def factored(response: Response[Array], weights: Array, added: Array) -> Dense | DiagonalLessLowRank:

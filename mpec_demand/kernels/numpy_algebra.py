@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from ..arrays import Array, Tensor
 from ..equations.algebra import Algebra
 from .jets import Jet, inner, tangent_of, value_of
-from .linear import Factored
+from .solves import Factored
 
 
 class Blocks:

@@ -9,8 +9,8 @@ import numpy as np
 from ..arrays import Array
 from .batches import FirmStack
 from .directions import Directions, consumer_inner, product_inner
-from .linear import DiagonalLessLowRank
 from .shares import Shares
+from .solves import DiagonalLessLowRank
 
 
 class Pricing:

@@ -12,7 +12,7 @@ from ..arrays import Array, Tensor
 from .batches import Batch
 from .directions import Directions, consumer_inner
 from .jets import Jet, inner, value_of
-from .linear import DiagonalLessLowRank
+from .solves import DiagonalLessLowRank
 
 SAFE_UTILITY = 300.0
 """Utilities known to be below this need no guard against overflow."""

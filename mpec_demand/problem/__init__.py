@@ -1,1 +1,1 @@
-"""Step 3: a model and its tables, validated and turned into the arrays of a `Problem`."""
+"""A model and its tables, validated and turned into the arrays of a `Problem`."""

@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from ..arrays import Array
-from ..data.reading import label_columns
-from ..data.table import Groups, Table
 from ..errors import InputError
+from ..inputs.reading import label_columns
+from ..inputs.table import Groups, Table
 
 
 class Absorber:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..data.numbers import as_label
-from ..data.table import Groups, Table
 from ..errors import InputError, counted
+from ..inputs.number_text import as_label
+from ..inputs.schema import Demographic, Integration, Specification
+from ..inputs.table import Groups, Table
 from ..memory import require_memory
-from ..model.schema import Demographic, Integration, Specification
 from .integration import DEFAULT_SIZES, QUADRATURES, draws, nodes_per_market, quadrature
-from .shares import market_values
+from .observed_shares import market_values
 
 MOST_WEIGHT = 5.0
 """Importance weights sum to about 1, or to less. A sum past this is a count of people."""

@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Groups, Table
-from ..model.expression import XI
-from ..model.schema import Mean, Specification, Survey
+from ..inputs.expression import XI
+from ..inputs.schema import Mean, Specification, Survey
+from ..inputs.table import Groups, Table
 from .absorb import build_absorber, grouped_by
 from .agents import Agents, build_agents, check_weights, read_income
-from .builders import Materials
+from .assumptions import doubts
+from .builders import BuilderInputs
 from .design import matrix
-from .exogeneity import doubts
 from .footprint import check_columns
 from .form import build_form, check_prices, product_data, rho_columns
 from .identification import check_regressors
 from .instruments import endogenous_columns, linear_instruments, listed_moments, predicted_price
-from .micro import read_micro
+from .model_tables import check_product_ids, optional_column, read_tables
+from .observed_shares import read_shares
 from .ownership import Ownership, build_ownership, by_firm
 from .problem import Problem
 from .restrictions import read_restrictions
 from .roles import build_parameters, in_conditions
-from .shares import read_shares
-from .tables import check_product_ids, optional_column, read_tables
+from .survey_parts import read_micro
 
 
 def build_problem(
@@ -84,7 +84,7 @@ def build_problem(
         check_regressors(data.linear, terms.linear, free[structure.beta], absorbers["xi"], "demand")
         observed = np.array([not term.uses([XI]) for term in terms.costs], dtype=bool)
         check_regressors(data.costs, terms.costs, free[structure.gamma] & observed, absorbers["omega"], "supply")
-        materials = Materials(
+        materials = BuilderInputs(
             spec,
             table,
             markets,

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Groups, Table
 from ..errors import InputError
-from ..model.schema import Builder, Specification
+from ..inputs.schema import Builder, Specification
+from ..inputs.table import Groups, Table
 from .absorb import combine, grouped_by
 from .agents import Agents
 from .design import matrix, single_term
@@ -20,7 +20,7 @@ Columns = Iterator[tuple[str, Array]]
 
 
 @dataclass(frozen=True)
-class Materials:
+class BuilderInputs:
     """What builders draw on."""
 
     spec: Specification
@@ -60,7 +60,7 @@ class Materials:
         return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
 
-def built_columns(builder: Builder, given: Materials) -> Columns:
+def built_columns(builder: Builder, given: BuilderInputs) -> Columns:
     if builder.kind in ("hausman", "waldfogel"):
         yield from _elsewhere(builder, given)
         return
@@ -89,7 +89,7 @@ def _exact_zero(values: Array, size: Array) -> Array:
     return np.where(np.abs(values) <= 1e-9 * np.abs(size).max(), 0, values)
 
 
-def _within(builder: Builder, given: Materials, name: str, x: Array, groups: Groups) -> Columns:
+def _within(builder: Builder, given: BuilderInputs, name: str, x: Array, groups: Groups) -> Columns:
     kind = builder.kind
     if kind in ("sums", "market"):
         yield f"{kind}[{name}]", others_total(groups, x) + x * (kind == "market")
@@ -124,7 +124,7 @@ def _within(builder: Builder, given: Materials, name: str, x: Array, groups: Gro
                 yield f"{kind}[{name}{suffix}, {other}]", _exact_zero(total - relative * y * sums[:, 0], y)
 
 
-def _elsewhere(builder: Builder, given: Materials) -> Columns:
+def _elsewhere(builder: Builder, given: BuilderInputs) -> Columns:
     """Means over the other markets in a group: of the same product's price, or of the markets' demographics."""
     table, markets, columns = given.table, given.markets, given.spec.columns
     keys = [grouped_by(builder.group, table, "which the built instruments' group names")] if builder.group else []

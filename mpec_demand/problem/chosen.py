@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..data.table import Table
 from ..errors import InputError, listing, suggestion
-from ..model.expression import XI, ZERO, Column, call, differentiate
-from ..model.schema import Specification
+from ..inputs.expression import XI, ZERO, Column, call, differentiate
+from ..inputs.schema import Specification
+from ..inputs.table import Table
 from .design import Term
 from .parameters import Entry, locate
 
 
 @dataclass(frozen=True)
-class Choice:
+class Characteristic:
     name: str
     """As the model spells it."""
     column: str
@@ -35,7 +35,7 @@ class Choice:
 
 def read_choices(
     spec: Specification, table: Table, price: str | None, linear: list[Term], random: list[Term], costs: list[Term]
-) -> list[Choice]:
+) -> list[Characteristic]:
     if (settings := spec.characteristics) is None:
         return []
     columns = [
@@ -60,7 +60,7 @@ def read_choices(
             raise InputError("characteristics.xi_taste applies only when xi is chosen. Add xi, or remove the key.")
         taste = random[locate(settings.xi_taste, random, table, "characteristics.xi_taste")]
     choices = [
-        Choice(name, column, tuple(f for f in leaders if leaders[f] == column), taste if column == XI else None)
+        Characteristic(name, column, tuple(f for f in leaders if leaders[f] == column), taste if column == XI else None)
         for name, column in zip(settings.chosen, columns, strict=True)
     ]
     for choice in choices:
@@ -77,7 +77,11 @@ def read_choices(
 
 
 def rescaling(
-    spec: Specification, choices: Sequence[Choice], entries: Sequence[Entry], terms: Sequence[Term], price: str | None
+    spec: Specification,
+    choices: Sequence[Characteristic],
+    entries: Sequence[Entry],
+    terms: Sequence[Term],
+    price: str | None,
 ) -> dict[str, list[tuple[int, int]]]:
     """The paper's factor α / σ_k for each condition. `terms` has the term of each β, σ and π, in their order."""
     if spec.characteristics is None or not spec.characteristics.rescale:

@@ -9,10 +9,8 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
-from ..data.labels import label_number
-from ..data.table import Table
 from ..errors import InputError
-from ..model.expression import (
+from ..inputs.expression import (
     ONE,
     Call,
     Column,
@@ -25,7 +23,9 @@ from ..model.expression import (
     evaluate,
     rewrite,
 )
-from ..model.formula import MOST_TERMS, Factor, Product, parse_formula, parse_term
+from ..inputs.formula import MOST_TERMS, Factor, Product, parse_formula, parse_term
+from ..inputs.labels import label_number
+from ..inputs.table import Table
 from .dummies import cell_rows, redundant, split_dummies
 
 

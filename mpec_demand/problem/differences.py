@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Groups
+from ..inputs.table import Groups
 
 MOST_PAIRS = 4_000_000
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..data.table import Table
-from ..model.expression import ONE, Call, Expression, Is, call
+from ..inputs.expression import ONE, Call, Expression, Is, call
+from ..inputs.table import Table
 from .rank import dependencies
 
 

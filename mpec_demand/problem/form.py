@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Groups, Table
 from ..equations.characteristics import CharacteristicMoments
 from ..equations.choice import Logit, NestedLogit
 from ..equations.costs import Cost, LinearCost, LogCost
@@ -14,10 +13,11 @@ from ..equations.market import ProductData
 from ..equations.structure import Structure
 from ..equations.utility import IncomeEffect, LognormalTastes, Tastes
 from ..errors import InputError
-from ..model.expression import ONE, XI, ZERO
-from ..model.schema import Parameter, Specification
-from .chosen import Choice, read_choices, rescaling
-from .costs import cost_terms, observed_part, separate_quality
+from ..inputs.expression import ONE, XI, ZERO
+from ..inputs.schema import Parameter, Specification
+from ..inputs.table import Groups, Table
+from .chosen import Characteristic, read_choices, rescaling
+from .cost_terms import cost_terms, observed_part, separate_quality
 from .design import Term, formula_terms, matrix
 from .parameters import Entry, fixed_terms, linear_parameters, locate, nest_parameters, taste_parameters
 from .problem import Terms
@@ -30,7 +30,7 @@ class Form:
     terms: Terms
     structure: Structure
     entries: list[Entry]
-    choices: list[Choice]
+    choices: list[Characteristic]
 
 
 def build_form(

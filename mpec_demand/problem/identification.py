@@ -7,10 +7,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, counted, listing
-from ..model.expression import XI
+from ..inputs.expression import XI
 from .absorb import Absorber, combine
+from .assumptions import unused_hint
 from .design import Term
-from .exogeneity import unused_hint
 from .problem import Problem
 from .rank import dependencies, refuse_collinear, unexplained, vanished
 

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..data.table import Table
 from ..equations.estimators import MomentSet
 from ..equations.structure import Structure
 from ..errors import InputError, counted, listing, suggestion
+from ..inputs.expression import XI, Column, columns_in
+from ..inputs.schema import Builder, Specification
+from ..inputs.table import Table
 from ..memory import require_memory
-from ..model.expression import XI, Column, columns_in
-from ..model.schema import Builder, Specification
 from .absorb import Absorber
-from .builders import Materials, built_columns
+from .builders import BuilderInputs, built_columns
 from .design import Term, formula_terms, matrix, single_term
 from .problem import Terms
 from .rank import dependencies, orthonormal, refuse_collinear, vanished
@@ -33,7 +33,7 @@ def endogenous_columns(spec: Specification, table: Table, price: str | None, not
 
 
 def listed_moments(
-    given: Materials,
+    given: BuilderInputs,
     terms: Terms,
     structure: Structure,
     absorbers: dict[str, Absorber],
@@ -90,7 +90,7 @@ def _spanned(held: list[Term], own: list[Term], table: Table, absorb: Absorber) 
     return [terms[column] for column in found if terms[column] in held]
 
 
-def _built_table(builders: Sequence[Builder], given: Materials) -> pd.DataFrame:
+def _built_table(builders: Sequence[Builder], given: BuilderInputs) -> pd.DataFrame:
     """Families that differ only in their options share labels, so a repeated one is numbered."""
     columns: dict[str, Array] = {}
     for label, values in (pair for each in builders for pair in built_columns(each, given)):

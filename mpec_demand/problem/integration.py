@@ -10,7 +10,7 @@ from scipy import special
 
 from ..arrays import Array
 from ..errors import InputError
-from ..model.schema import Integration
+from ..inputs.schema import Integration
 
 MOST_NODES = 100_000
 MOST_POINTS = 100

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Groups
 from ..equations.conduct import Bertrand, Conduct
 from ..errors import InputError
-from ..model.schema import ConductName, WeightsSetting
+from ..inputs.schema import ConductName, WeightsSetting
+from ..inputs.table import Groups
 
 
 @dataclass(frozen=True)

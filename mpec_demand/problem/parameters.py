@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Groups, Table
 from ..errors import InputError, suggestion
-from ..model.expression import Column
-from ..model.schema import Demand, Parameter
+from ..inputs.expression import Column
+from ..inputs.schema import Demand, Parameter
+from ..inputs.table import Groups, Table
 from .design import Term, single_term
 
 MOST_RHO = 0.99

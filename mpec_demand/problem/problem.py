@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..data.table import Groups, Table
 from ..equations.choice import NestedLogit
 from ..equations.conduct import Bertrand, Conduct
 from ..equations.estimators import MomentSet
@@ -14,14 +13,15 @@ from ..equations.market import ProductData
 from ..equations.micro import MicroMoments
 from ..equations.moments import CostMoments, DemandMoments, Moments
 from ..equations.structure import Structure
-from ..model.schema import Specification
+from ..inputs.schema import Specification
+from ..inputs.table import Groups, Table
 from .absorb import Absorber
 from .agents import Agents
-from .chosen import Choice
+from .chosen import Characteristic
 from .design import Term, matrix
-from .micro import Micro
 from .ownership import Ownership, ProfitWeights
 from .restrictions import Restriction
+from .survey_parts import Micro
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Problem:
     endogenous: set[str]
     """The columns that no instrument may use."""
     terms: Terms
-    choices: list[Choice]
+    choices: list[Characteristic]
     data: ProductData[Array]
     agents: Agents
     draws: Array

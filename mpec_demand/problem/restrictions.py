@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Tensor
-from ..data.labels import label_number
 from ..errors import InputError, suggestion
-from ..model.expression import ZERO, Call, Expression, call, columns_in, differentiate, evaluate
-from ..model.formula import parse_relation
+from ..inputs.expression import ZERO, Call, Expression, call, columns_in, differentiate, evaluate
+from ..inputs.formula import parse_relation
+from ..inputs.labels import label_number
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from ..arrays import Array
 from ..equations.estimators import MomentSet
 from ..equations.market import ProductData
 from ..errors import InputError, counted
-from ..model.expression import XI, ZERO
-from ..model.schema import Specification
+from ..inputs.expression import XI, ZERO
+from ..inputs.schema import Specification
 from .agents import Agents
 from .form import Form
 from .parameters import starts_and_bounds

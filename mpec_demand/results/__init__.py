@@ -1,1 +1,1 @@
-"""Step 7: the result, its summary and its files."""
+"""Result objects, their storage, and their text, tables and HTML."""

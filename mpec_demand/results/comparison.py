@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..reports.comparison import comparison_page, comparison_text, convergence_plot, findings
-from ..reports.text import Text
+from .comparison_report import comparison_page, comparison_text, convergence_plot, findings
 from .result import Result, record_of
 from .storage import Attachment, save_record
+from .text import Text
 
 
 class Comparison:

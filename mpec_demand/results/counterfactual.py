@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.labels import typed_labels
-from ..economics.counterfactual import CHANGES, GOOD, solve_scenario
-from ..economics.estimated import Estimated
-from ..economics.selection import Roster, condition_term
-from ..economics.worlds import World
+from ..equilibrium.before_and_after import CHANGES, GOOD, solve_scenario
+from ..equilibrium.economy import Economy
+from ..equilibrium.estimated import Estimated
+from ..equilibrium.selection import Catalogue, condition_term
 from ..errors import InputError, counted
+from ..inputs.labels import typed_labels
+from ..inputs.scenario import Scenario
 from ..kernels.markets import single_threaded
-from ..model.scenario import Scenario
-from ..reports.counterfactual import counterfactual_page, counterfactual_text, headline_html
-from ..reports.text import Text
-from .economy import Economy, intervals
+from .counterfactual_report import counterfactual_page, counterfactual_text, headline_html
+from .fitted import Fitted, intervals
 from .outputs import free_name
 from .record import Record
 from .storage import Attachment, save_record
+from .text import Text
 
 
 class Counterfactual:
@@ -92,41 +92,43 @@ class Counterfactual:
         return headline_html(self._shown, self._tables)
 
 
-def run_counterfactual(economy: Economy, scenario: Scenario, bootstrap: int, level: float, seed: int) -> Counterfactual:
+def run_counterfactual(fitted: Fitted, scenario: Scenario, bootstrap: int, level: float, seed: int) -> Counterfactual:
     notes: list[str] = []
-    problem = economy.world.problem
+    problem = fitted.economy.problem
     table = problem.table.reporting_to(notes)
     columns = {noun: table.find(getattr(problem.spec.columns, noun)) for noun in ("market", "product", "firm")}
     labels = {noun: table.groups(column) for noun, column in columns.items() if column is not None}
     markets = scenario.markets and [labels["market"].require(m, "market", "counterfactuals") for m in scenario.markets]
-    world, rows = economy.part(markets, "counterfactuals")
+    economy, rows = fitted.part(markets, "counterfactuals")
     for each in scenario.selections():
         with suppress(InputError):  # Labels are read from all markets, so that a code means the same in each.
             condition_term(each.where or "1", table, "where")
-    whole = economy.roster
-    roster = Roster(whole.markets[rows], whole.products[rows], whole.firms[rows], table.changed({}, rows), labels)
-    sizes = economy.sizes[np.unique(problem.markets.codes[rows])]
+    whole = fitted.catalogue
+    catalogue = Catalogue(whole.markets[rows], whole.products[rows], whole.firms[rows], table.changed({}, rows), labels)
+    sizes = fitted.sizes[np.unique(problem.markets.codes[rows])]
 
-    def solve(at: World) -> dict[str, pd.DataFrame]:
+    def solve(at: Economy) -> dict[str, pd.DataFrame]:
         @cache
-        def everywhere() -> World:
-            return economy.world if at is world else at if markets is None else economy.world.refitted(at.point.theta)
+        def everywhere() -> Economy:
+            return (
+                fitted.economy if at is economy else at if markets is None else fitted.economy.refitted(at.point.theta)
+            )
 
-        def priced() -> World:
-            return economy.pricing(everywhere(), np.arange(len(problem)), scenario.conduct_before)
+        def priced() -> Economy:
+            return fitted.pricing(everywhere(), np.arange(len(problem)), scenario.conduct_before)
 
         known = Estimated(problem, rows, notes, everywhere, priced)
-        before = economy.pricing(at, rows, scenario.conduct_before)
-        return solve_scenario(before, roster, known, scenario, sizes, with_xi=at is world)
+        before = fitted.pricing(at, rows, scenario.conduct_before)
+        return solve_scenario(before, catalogue, known, scenario, sizes, with_xi=at is economy)
 
     with single_threaded():
-        tables = solve(world)
+        tables = solve(economy)
     good = tables["markets"]["status"].isin(GOOD)
-    warnings = [*_warnings(economy.record, tables), *notes]
+    warnings = [*_warnings(fitted.record, tables), *notes]
     if bootstrap:
         draws: dict[str, list[np.ndarray]] = {name: [] for name in CHANGES}
         failed = 0
-        for found in economy.draws(world, solve, bootstrap, seed):
+        for found in fitted.draws(economy, solve, bootstrap, seed):
             failed += bool((good & ~found["markets"]["status"].isin(GOOD)).any())
             for name, changes in CHANGES.items():
                 draws[name].append(found[name][changes].to_numpy())
@@ -149,7 +151,7 @@ def run_counterfactual(economy: Economy, scenario: Scenario, bootstrap: int, lev
         "bootstrap": {"draws": int(bootstrap), "level": level, "seed": seed} if bootstrap else None,
         "warnings": warnings,
     }
-    return Counterfactual(economy.record, about, tables)
+    return Counterfactual(fitted.record, about, tables)
 
 
 def is_unconverged(record: Record) -> bool:

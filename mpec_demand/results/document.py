@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.table import Table
 from ..errors import InputError
 from ..estimation.inference import HypothesisTest
 from ..estimation.verdict import Convergence
-from ..model.model import Model
+from ..inputs.model import Model
+from ..inputs.table import Table
 from .ordering import recover_order
 from .record import Record
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.gmm import Fit
-from ..program.direct import errors_at
+from ..nlp.direct import errors_at
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.table import Table
 from ..errors import InputError
-from ..model.model import Model, specification_of
+from ..inputs.model import Model, specification_of
+from ..inputs.table import Table
 from ..problem.build import build_problem
 from ..problem.design import single_term
 

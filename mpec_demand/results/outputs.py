@@ -9,8 +9,8 @@ from ..arrays import Array
 from ..estimation.cautions import price_cautions
 from ..estimation.gmm import Fit
 from ..kernels.markets import Markets
+from ..nlp.direct import conditions_at, errors_at
 from ..problem.problem import Problem
-from ..program.direct import conditions_at, errors_at
 
 OUTPUTS = frozenset({"price", "share", "delta", "xi", "omega", "own_elasticity", "markup", "cost"})
 

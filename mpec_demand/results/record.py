@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ..arrays import Array
-from ..data.table import Table
 from ..estimation.cautions import parameter_cautions
 from ..estimation.freedom import degrees_of_freedom
 from ..estimation.gmm import Fit
 from ..estimation.inference import HypothesisTest
 from ..estimation.progress import Progress
 from ..estimation.verdict import Convergence
+from ..inputs.model import Model
+from ..inputs.table import Table
 from ..kernels.markets import Markets
-from ..model.model import Model
 from .extras import extra_tables
 from .outputs import product_outputs
 

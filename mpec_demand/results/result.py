@@ -17,17 +17,17 @@ from ..estimation.nested_logit import as_logit
 from ..estimation.progress import Progress
 from ..estimation.stages import Stages
 from ..estimation.verdict import Convergence
+from ..inputs.model import Model, specification_of
 from ..kernels.markets import Markets, single_threaded
-from ..model.model import Model, specification_of
 from ..problem.build import build_problem
-from ..reports.estimate import summary_text
-from ..reports.estimate_page import estimate_page, headline_html
-from ..reports.tables import side_by_side
-from ..reports.text import Text
-from .economy import check_level
+from .estimate_report import estimate_page, headline_html
+from .estimate_summary import summary_text
+from .fitted import check_level
 from .questions import Questions
 from .record import Record
+from .side_by_side import side_by_side
 from .storage import save_record
+from .text import Text
 
 MOST_REPORTED_ROWS = 50_000
 
@@ -167,7 +167,7 @@ class Result(Questions):
             and products["own_elasticity"].notna().all()
             and self.convergence.share_error < 1e-9
         ):
-            markets = self._economy.world.problem.markets
+            markets = self._fitted.economy.problem.markets
             if markets.sizes[-1] <= 1000:
                 best = np.argsort(-products["share"].to_numpy()[markets.members[-1]], kind="stable")[:8]
                 with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import InputError, listing
-from ..model.model import Model
+from ..inputs.model import Model
 from .archive import archive_name, archives, pack, unpack
 from .document import FORMAT, describe, peek, rebuild, tables_of
 from .ordering import key_orders, restore_order

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..model.files import decode
+from ..inputs.files import decode
 
 
 def checksum(content: bytes) -> str:

@@ -1,12 +1,14 @@
 """The nested fixed point, comparisons, many starts, limits and restarts."""
 
+from xml.etree import ElementTree
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from mpec_demand import ConvergenceWarning, InputError, Model, compare, estimate, load, memory, simulate
-from mpec_demand.reports.comparison import findings
+from mpec_demand.results.comparison_report import findings
 from tests.economies import MODELS, demand_model, economy, supply_model
 
 
@@ -46,7 +48,8 @@ def test_compare_shows_what_a_loose_tolerance_does(tmp_path):
     assert "NFP is 3.0 times faster." in findings(table.assign(seconds=[3, 1, 1]))
     found.save(tmp_path)
     pd.testing.assert_frame_equal(load(tmp_path).table, table)
-    assert "<polyline" in (tmp_path / "convergence.svg").read_text()
+    labels = {each.text for each in ElementTree.parse(tmp_path / "convergence.svg").findall(".//{*}text")}
+    assert {"mpec", "nfp", "nfp-0.01", "seconds"} <= labels
 
 
 def test_many_starts_find_distinct_minima_whatever_the_workers():

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from mpec_demand.kernels.linear import DiagonalLessLowRank, Factored
+from mpec_demand.kernels.solves import DiagonalLessLowRank, Factored
 
 
 @given(st.integers(1, 70), st.integers(1, 70), st.booleans(), st.booleans(), st.integers(0, 99))

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpec_demand.model.schema import Integration
+from mpec_demand.inputs.schema import Integration
 from mpec_demand.problem.integration import nodes_per_market, quadrature
 from tests.economies import demand_model, economy, problem_of
 

@@ -1,1 +1,0 @@
-"""Many jobs from one batch file: planning them, running them, and summarising them."""

@@ -1,1 +1,0 @@
-"""The `mpec-demand` command."""

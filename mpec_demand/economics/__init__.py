@@ -1,1 +1,0 @@
-"""What an estimated model implies: equilibria, substitution, welfare and counterfactuals."""

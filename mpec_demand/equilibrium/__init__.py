@@ -1,0 +1,1 @@
+"""What an estimated model implies: prices, characteristics, substitution, welfare and scenarios."""

@@ -1,0 +1,154 @@
+"""A scenario's equilibrium beside the observed one, by product, by market and by firm."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..inputs.labels import natural_order
+from ..inputs.scenario import Scenario
+from .changes import Catalogue, Changed, apply_scenario
+from .economy import Economy
+from .estimated import Estimated
+from .measures import concentration
+from .outcome import Outcome, outcome
+from .prices import SOLVED, Primitives
+from .reoptimising import rechosen
+
+GOOD = ("equilibrium", "empty")
+"""The statuses of a market whose figures can be used."""
+CHANGES = {
+    "products": ["price_change", "share_change", "profit_change"],
+    "markets": ["price_change_percent", "surplus_change", "profit_change", "tax_revenue", "welfare_change"],
+    "firms": ["price_change_percent", "profit_change"],
+    "totals": ["price_change_percent", "surplus_change", "profit_change", "tax_revenue", "welfare_change"],
+}
+"""The columns of each table that the bootstrap gives intervals for."""
+
+
+def solve_scenario(
+    before: Economy, catalogue: Catalogue, known: Estimated, scenario: Scenario, sizes: Array, with_xi: bool = True
+) -> dict[str, pd.DataFrame]:
+    """`before` has markups. Money is per unit of market size, and the totals and firms weigh markets by `sizes`.
+
+    ξ is reported net of absorbed effects. Those take all markets to work out, so a bootstrap draw goes without it.
+    """
+    changed = apply_scenario(before, catalogue, known, scenario)
+    problem, count = before.problem, len(before.problem)
+    labels, codes = problem.markets.labels, changed.economy.problem.markets.codes
+    first_stage = pd.Series(dtype=object)
+    chosen: dict[str, Array] = {}
+    if scenario.rechoose:
+        changed, chosen, first_stage = rechosen(before, changed, scenario)
+    after = _equilibrium(changed)
+    observed = outcome(
+        problem, Primitives(before.point.theta, before.point.delta, before.costs), problem.data.price, False
+    )
+
+    markets = after.markets.reindex(labels).fillna({"upward_mass": 0.0})
+    status = np.where(markets["foc_error"] <= SOLVED, "not a maximum", "not converged")
+    status = np.where((markets["foc_error"] <= SOLVED) & (markets["curvature"] < 0), "equilibrium", status)
+    markets["status"] = np.where(markets.index.isin(after.markets.index), status, "empty")
+    markets.loc[first_stage.index, "status"] = first_stage
+    markets.loc[markets["status"] == "empty", "surplus"] = 0.0
+    unsolved = ~markets["status"].isin([*GOOD, "not a maximum"]).to_numpy()
+    markets.loc[unsolved, "surplus"] = np.nan
+
+    def padded(values: Array, fill: float) -> Array:
+        return np.append(values, np.full(len(codes) - count, fill))
+
+    new = after.products.set_axis(np.flatnonzero(changed.present)).reindex(range(len(codes)))
+    new.loc[~changed.present, ["share", "tax"]] = 0.0
+    new.loc[unsolved[codes]] = np.nan
+    general, costs = changed.buyers[0], changed.economy.costs[:, 0]
+    price = new["firm_price"].to_numpy()
+    price = (
+        price
+        if general.unit is None or general.rate is None
+        else (price + general.unit[:, 0]) * (1 + general.rate[:, 0])
+    )
+    share, markup = new["share"].to_numpy(), new["firm_price"].to_numpy() - costs
+    columns = {
+        "firm_after": changed.owners,
+        "price_before": padded(problem.data.price[:, 0], np.nan),
+        "price": price,
+        "share_before": padded(problem.shares, 0),
+        "share": share,
+        "profit_before": padded(problem.shares * before.point.variables[:, 1], 0),
+        "profit": np.where(share == 0, 0, share * markup),
+    }
+    columns |= {f"{name}_change": columns[name] - columns[f"{name}_before"] for name in ("price", "share", "profit")}
+    columns |= {"cost_before": padded(before.costs[:, 0], np.nan), "cost": costs, "markup": markup}
+    columns |= {"firm_price": new["firm_price"], "tax_revenue": new["tax"] + changed.tariffs * share}
+    xi = changed.economy.xi[:, 0] - (changed.absorbed() if with_xi else np.nan)
+    if with_xi and "xi_before" in chosen:
+        effects = known.effects["xi"]
+        chosen["xi_before"][:count] -= effects.total(effects.codes(known.rows), known.rows)
+    columns |= {"delta": new["delta"], "xi": xi, "own_elasticity": new["own_elasticity"]}
+    columns |= {name: np.where(unsolved[codes], np.nan, values) for name, values in chosen.items()}
+    labelled = {
+        "market": changed.catalogue.markets,
+        "product": changed.catalogue.products,
+        "firm": changed.catalogue.firms,
+    }
+    products = pd.DataFrame({**labelled, **columns, "status": markets["status"].to_numpy()[codes]})
+
+    totals = _sums(products, codes, len(labels), np.ones(len(codes)))
+    totals |= {"surplus_before": observed.markets["surplus"].to_numpy(), "surplus": markets["surplus"].to_numpy()}
+    for name, firms, shares in (
+        ("hhi_before", changed.catalogue.firms, columns["share_before"]),
+        ("hhi", changed.owners, share),
+    ):
+        totals[name] = concentration(codes, pd.factorize(firms)[0], shares, len(labels))
+    totals |= {name: markets[name].to_numpy() for name in ("foc_error", "curvature", "upward_mass")}
+    weights = sizes / sizes.sum()
+    overall = _sums(products, 0 * codes, 1, weights[codes])
+    overall |= {name: np.array([weights @ totals[name]]) for name in ("surplus_before", "surplus")}
+    for table in (totals, overall):
+        table["surplus_change"] = table["surplus"] - table["surplus_before"]
+        table["welfare_change"] = table["surplus_change"] + table["profit_change"] + table["tax_revenue"]
+    owners = sorted(set(changed.owners), key=natural_order)
+    by_firm = _sums(products, pd.Index(owners).get_indexer(changed.owners), len(owners), weights[codes])
+    return {
+        "products": products,
+        "markets": pd.DataFrame({"market": labels, "status": markets["status"].to_numpy(), **totals}),
+        "firms": pd.DataFrame({"firm": owners, **by_firm}),
+        "totals": pd.DataFrame(overall),
+    }
+
+
+def _equilibrium(changed: Changed) -> Outcome:
+    """Of the products that are present."""
+    rows = np.flatnonzero(changed.present)
+    if not len(rows):
+        return Outcome(
+            pd.DataFrame(columns=["firm_price", "share", "tax", "delta", "own_elasticity"], dtype=float),
+            pd.DataFrame(columns=["surplus", "upward_mass", "foc_error", "curvature"], dtype=float),
+        )
+    economy = changed.economy if changed.present.all() else changed.economy.rows(rows)
+    buyers = [
+        each if each.unit is None or each.rate is None else replace(each, unit=each.unit[rows], rate=each.rate[rows])
+        for each in changed.buyers
+    ]
+    primitives = Primitives(
+        economy.point.theta, economy.point.delta, economy.costs, 1.0 * changed.held[rows, None], buyers
+    )
+    return outcome(economy.problem, primitives, changed.start[rows, None], solve=True)
+
+
+def _sums(products: pd.DataFrame, codes: Array, count: int, weights: Array) -> dict[str, Array]:
+    """Totals for groups of rows. The change in price is that of the basket bought before, among products in both."""
+
+    def total(values: Array) -> Array:
+        return np.bincount(codes, values * weights, count)
+
+    def column(name: str) -> Array:
+        return products[name].to_numpy()
+
+    basket = column("share_before") * (column("share") != 0)
+    spent = total(basket * np.nan_to_num(column("price_before")))
+    with np.errstate(invalid="ignore"):
+        change = total(basket * np.where(basket > 0, column("price_change"), 0)) / spent
+    names = ("share_before", "share", "profit_before", "profit", "profit_change", "tax_revenue")
+    return {"price_change_percent": 100 * change, **{name: total(column(name)) for name in names}}

@@ -1,0 +1,191 @@
+"""Equilibrium prices for given costs, by the fixed point of Morrow and Skerlos (2011) with Anderson mixing.
+
+The step is p ← p + R / |Λ|, with the conduct's conditions R and its own slopes Λ. Errors are R_j / s_j, so a price so
+high that nobody buys does not pass for a solution.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+
+from ..arrays import Array
+from ..equations.demand import Demand
+from ..equations.market import ProductData
+from ..inputs.expression import evaluate
+from ..kernels.batches import Batch, assemble, gather
+from ..kernels.fixed_point import iterate
+from ..kernels.logit_prices import LogitPrices
+from ..kernels.markets import Markets
+from ..problem.design import Term, isolate, matrix
+from ..problem.problem import Problem
+
+TOLERANCE = 1e-10
+SOLVED = 1e-8
+"""The largest |R_j / s_j| that still counts as an equilibrium."""
+_PRICED_FIELDS = ("linear", "linear_slope", "linear_curvature", "random", "random_slope", "random_curvature")
+
+
+@dataclass(frozen=True)
+class Buyers:
+    """Consumers who face the same taxes: they pay (p + unit) × (1 + rate) for a product whose firm receives p."""
+
+    included: Array | None = None
+    """A mask of agents, or None for all."""
+    unit: Array | None = None
+    rate: Array | None = None
+
+
+@dataclass(frozen=True)
+class Primitives:
+    """What firms face, by row (N × 1). `delta` is mean utility at the problem's own prices."""
+
+    theta: Array
+    delta: Array
+    costs: Array
+    held: Array | None = None
+    """1 for a price that stays where it starts."""
+    buyers: Sequence[Buyers] = (Buyers(),)
+
+
+class Repricing:
+    """A problem's terms as functions of price."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.name = name = problem.price_column or ""
+        inputs: list[Term] = []
+        self.terms = {
+            field: {at: isolate(term, name, inputs) for at, term in enumerate(own) if term.uses([name])}
+            for field in _PRICED_FIELDS
+            if getattr(problem.data, field).shape[1] and (own := problem.terms.columns[field])
+        }
+        self.inputs = matrix(inputs, problem.table)
+
+    def at(self, batch: Batch, inputs: Array, price: Array) -> ProductData[Array]:
+        changed = {"price": price}
+        for field, terms in self.terms.items():
+            if terms:
+                values = changed[field] = getattr(batch.products, field).copy()
+                for position, term in terms.items():
+                    column = evaluate(
+                        term, lambda leaf: price if leaf.name == self.name else inputs[..., int(leaf.name), None]
+                    )
+                    values[..., position, None] = np.where(batch.padding, 0, column)
+        return replace(batch.products, **changed)
+
+
+class PriceGame:
+    """One batch's demand and profit gradients at any prices (T × J × 1)."""
+
+    def __init__(self, batch: Batch, repricing: Repricing, primitives: Primitives) -> None:
+        self.batch, self.repricing, self.primitives, self.theta = (
+            batch,
+            repricing,
+            primitives,
+            primitives.theta[None, :, None],
+        )
+        self.inputs, self.costs = batch.take(repricing.inputs), batch.take(primitives.costs)
+        self.beta = primitives.theta[batch.problem.structure.beta, None]
+        self.xi = batch.take(primitives.delta) - batch.products.linear @ self.beta
+        self.free = (1 - batch.padding) * (1 if primitives.held is None else 1 - batch.take(primitives.held))
+        self.buyers = [
+            (
+                batch.weights.mT * (1 if each.included is None else gather(each.included, batch.agents)[..., None]),
+                0 if each.unit is None else batch.take(each.unit),
+                1 if each.rate is None else 1 + batch.take(each.rate),
+            )
+            for each in primitives.buyers
+        ]
+        taxed = len(primitives.buyers) > 1 or primitives.buyers[0].unit is not None
+        tuned = not taxed and LogitPrices.serves(batch)
+        self._tuned = (
+            cache(lambda: LogitPrices(batch, primitives.theta, batch.take(primitives.delta))) if tuned else None
+        )
+
+    def demands(self, price: Array, surcharge: float = 0.0) -> list[Demand[Array]]:
+        """For each kind of buyer, at what they pay."""
+        found = []
+        for weights, unit, factor in self.buyers:
+            products = self.repricing.at(self.batch, self.inputs, (price + unit) * factor + surcharge)
+            market = replace(self.batch.market, products=products, weights=weights)
+            found.append(self.batch.problem.structure.demand(market, self.theta, self.xi + products.linear @ self.beta))
+        return found
+
+    def pooled(self, demands: list[Demand[Array]]) -> Demand[Array]:
+        """Demand as firms see it: all kinds of buyer side by side, with slopes in the price that the firm receives."""
+        first, factors = demands[0], [factor for _, _, factor in self.buyers]
+        if len(demands) == 1 and isinstance(factors[0], int):
+            return first
+        beside, pairs = partial(np.concatenate, axis=-1), list(zip(demands, factors, strict=True))
+        levels = tuple(
+            replace(level, probability=beside([each.choices.levels[at].probability for each in demands]))
+            for at, level in enumerate(first.choices.levels)
+        )
+        return Demand(
+            replace(first.market, weights=np.concatenate([each.market.weights for each in demands], axis=-2)),
+            replace(first.choices, levels=levels, inclusive_value=beside([d.choices.inclusive_value for d in demands])),
+            beside([each.tastes for each in demands]),
+            cache(lambda: beside([each.slope() * factor for each, factor in pairs])),
+            cache(lambda: beside([each.curvature() * factor**2 for each, factor in pairs])),
+        )
+
+    def gradient(self, price: Array) -> tuple[Array, Array, Array]:
+        """The shares, R and Λ."""
+        conduct, markup = self.batch.problem.conduct, price - self.costs
+        if self._tuned is not None:
+            return self._tuned().gradient(price, markup)
+        demand = self.pooled(self.demands(price))
+        return demand.shares, conduct.conditions(demand, markup), conduct.own_slopes(demand, markup)
+
+    def step(self, price: Array) -> tuple[Array, Array]:
+        shares, gradient, own = self.gradient(price)
+        # Where demand slopes up, profit is still followed uphill, though by no more than doubling the price.
+        limit = np.abs(price) + self.batch.problem.price_scale
+        change = np.where(self.free, np.clip(gradient / np.abs(own), -limit, limit), 0)
+        errors = np.nan_to_num(np.where(self.free, np.abs(gradient / shares), 0), nan=np.inf, posinf=np.inf)
+        return change, errors.max(axis=1, keepdims=True)
+
+    def only(self, chosen: Array) -> "PriceGame":
+        """The game in the markets under a mask."""
+        batch = self.batch
+        return PriceGame(
+            Batch(batch.problem, batch.markets[chosen], batch.rows[chosen], batch.agents[chosen]),
+            self.repricing,
+            self.primitives,
+        )
+
+    def solve(self, start: Array) -> tuple[Array, Array]:
+        """Prices and each market's error."""
+        price, error, _ = iterate("anderson", self.step, start, TOLERANCE, 40)
+        if (unsolved := error[:, 0, 0] > SOLVED / 10).any():
+            price[unsolved], error[unsolved] = self.only(unsolved).climb(start[unsolved])
+        return price, error
+
+    def climb(self, start: Array) -> tuple[Array, Array]:
+        """Slower than mixing, but always uphill in profit, so it is neither drawn to saddles nor stuck near one."""
+        price, error, _ = iterate("squarem", self.step, start, TOLERANCE, 600, patient=True)
+        if (unsolved := error[:, 0, 0] > SOLVED).any():
+            game = self.only(unsolved)
+
+            def short_step(at: Array) -> tuple[Array, Array]:
+                change, size = game.step(at)
+                return 0.7 * change, size
+
+            price[unsolved], error[unsolved], _ = iterate(
+                "contraction", short_step, start[unsolved], TOLERANCE, 2000, patient=True
+            )
+        return price, error
+
+
+def solve_prices(markets: Markets, primitives: Primitives, start: Array) -> tuple[Array, Array, Array]:
+    """Equilibrium prices, shares, and the error of each row's market, all N × 1."""
+    repricing = Repricing(markets.problem)
+
+    def task(batch: Batch) -> Array:
+        game = PriceGame(batch, repricing, primitives)
+        price, error = game.solve(batch.take(start))
+        return np.concatenate([price, game.gradient(price)[0], error + 0 * price], axis=-1)
+
+    price, shares, errors = np.hsplit(assemble(markets.batches, markets.each(task, markets.batches)), 3)
+    return price, shares, errors

@@ -1,0 +1,68 @@
+"""Whether each firm's profit is at a maximum in what it sets, and not merely flat."""
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from ..arrays import Array
+from ..equations.demand import Demand
+from ..kernels.batches import FirmStack
+from ..kernels.general import splits_by_firm
+from .prices import PriceGame
+
+MOST_DENSE = 1000
+"""A firm with more products than this is checked without forming its Hessian."""
+PIECE_ENTRIES = 2**19
+
+
+def largest_eigenvalues(game: PriceGame, price: Array, demand: Demand[Array]) -> Array:
+    """For each market, the largest eigenvalue of any firm's Hessian, scaled by |Λ|. Negative is a maximum.
+
+    Prices that are held are left out, and a market where all are gets −1.
+    """
+    batch, conduct, markup = game.batch, game.batch.problem.conduct, price - game.costs
+    unit = np.where(game.free, np.abs(conduct.own_slopes(demand, markup)) ** -0.5, 0)
+    whole = None if splits_by_firm(batch.problem) else conduct.hessian(demand, markup)
+    largest = np.full(len(price), -np.inf)
+    for stack in batch.firms:
+        size = stack.cells.shape[1]
+        for piece in np.array_split(
+            np.arange(len(stack.cells)), min(len(stack.cells), stack.cells.size * size // PIECE_ENTRIES + 1)
+        ):
+            firms = FirmStack(stack.cells[piece], stack.markets[piece])
+            if whole is None and size > MOST_DENSE:
+                values = np.array([_largest_by_differences(game, price, unit, cells) for cells in firms.cells])
+            else:
+                if whole is None:
+                    hessian = conduct.hessian(firms.demand(demand), firms.own(markup))
+                else:
+                    local = firms.cells % price.shape[1]
+                    hessian = whole[firms.markets[:, None, None], local[..., None], local[:, None]]
+                scale = firms.own(unit)
+                scaled = scale * (hessian + hessian.mT) / 2 * scale.mT - (scale == 0) * np.eye(size)
+                finite = np.isfinite(scaled).all(axis=(1, 2))
+                values = np.where(finite, np.linalg.eigvalsh(np.where(finite[:, None, None], scaled, 0))[:, -1], np.nan)
+            np.maximum.at(largest, firms.markets, values)
+    return largest
+
+
+def _largest_by_differences(game: PriceGame, price: Array, unit: Array, cells: Array) -> float:
+    """Lanczos' method, with the Hessian's products from differences of the profit gradient."""
+    cells = cells[(cells >= 0) & (unit.flat[cells] > 0)]
+    scale, size = unit.flat[cells], 1e-6 * game.batch.problem.price_scale
+    base = game.gradient(price)[1].flat[cells]
+
+    def product(vector: Array) -> Array:
+        move, moved = scale * vector.ravel(), price.copy()
+        step = size / np.abs(move).max()
+        moved.flat[cells] += step * move
+        return scale * (game.gradient(moved)[1].flat[cells] - base) / step
+
+    if len(cells) < 3:
+        return max(
+            (float(np.linalg.eigvalsh([product(row) for row in np.eye(len(cells))])[-1]) for _ in cells), default=-1.0
+        )
+    try:
+        operator = LinearOperator((len(cells),) * 2, product, dtype=float)
+        return float(eigsh(operator, 1, which="LA", v0=1 / scale, tol=1e-2, maxiter=20, return_eigenvectors=False)[0])
+    except ArpackError:
+        return np.nan

@@ -1,0 +1,1 @@
+"""Model, scenario and data files, read and checked."""

@@ -1,1 +1,0 @@
-"""Instruments that depend on the parameters, and so are rebuilt between GMM steps."""

@@ -1,0 +1,1 @@
+"""Whole jobs: estimating, comparing, exporting, simulating, batches and the command."""

@@ -1,0 +1,63 @@
+"""Running MPEC and NFP from the same starts."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from ..inputs.model import Model, ModelLike, as_model
+from ..inputs.reading import portable
+from ..nlp.casadi_ipopt import preload
+from ..results.comparison import Comparison
+from ..results.record import Record
+from ..results.result import Result, record_of
+from .estimate import run
+from .worker import Worker
+
+
+def compare(
+    model: ModelLike, products: Any = None, agents: Any = None, *, tolerances: Sequence[float] = ()
+) -> Comparison:
+    """Estimate by MPEC and by NFP, and again by NFP with each loose inner tolerance in `tolerances`.
+
+    The runs take turns, each in a fresh process, so that their time and memory can be compared.
+    """
+    model, data = as_model(model), (portable(products, "products"), portable(agents, "agents"))
+    nested = {"solver.method": "nfp"}
+    if model.to_dict().get("solver", {}).get("backend") == "pyomo":
+        nested["solver.backend"] = "casadi"
+    models = {"mpec": model.override({"solver.method": "mpec"}), "nfp": model.override(nested)}
+    models |= {f"nfp-{value:g}": models["nfp"].override({"solver.inner_tolerance": value}) for value in tolerances}
+    results, memory = {}, {}
+    for name, each in models.items():
+        with Worker() as worker:
+            record, memory[name] = worker.call(measured, each, *data)
+        results[name] = Result(record)
+    return Comparison(results, memory)
+
+
+def measured(model: Model, products: Any, agents: Any) -> tuple[Record, float]:
+    """An estimate, and how far it raised this process's memory at the peak, in MiB."""
+    preload()
+    if agents is None and model.to_dict().get("data", {}).get("agents") is None:
+        from scipy.stats import qmc  # noqa: F401 (imported now, so that the timing does not include it)
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")  # Linux then forgets the peak so far.
+    before = psutil.Process().memory_info().rss
+    record = record_of(run(model, products, agents, live=False))
+    return record, (peak_bytes() - before) / 2**20
+
+
+def peak_bytes() -> int:
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    with suppress(OSError):
+        return 1024 * next(
+            int(line.split()[1]) for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line
+        )
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

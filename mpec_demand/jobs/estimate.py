@@ -1,0 +1,93 @@
+"""Estimating or evaluating one model."""
+
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import ConvergenceWarning, InputError
+from ..estimation.gmm import fit_gmm
+from ..estimation.progress import Progress
+from ..inputs.model import Model, ModelLike, as_model, specification_of
+from ..kernels.markets import Markets, single_threaded
+from ..nlp.backends import optional
+from ..nlp.size import check_size, choose_form
+from ..problem.build import build_problem
+from ..problem.identification import check_identification
+from ..problem.problem import Problem
+from ..results.record import make_record
+from ..results.result import Result, record_of
+from ..results.storage import load_record
+from .multistart import search_starts
+
+
+def estimate(
+    model: ModelLike,
+    products: Any = None,
+    agents: Any = None,
+    *,
+    restart: Result | str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate a model, given as a path or a `Model`.
+
+    `products` and `agents` are data frames or paths that take the place of the model's own. `restart` is a result, or
+    its folder, to continue from. `progress` turns the live line on or off; by default it shows on a terminal. Bad input
+    raises `InputError`. A result that has not converged is still returned, with a `ConvergenceWarning`.
+    """
+    result = run(as_model(model), products, agents, progress, restart=restart)
+    if not result.converged:
+        warnings.warn(f"Not converged: {result.convergence.reason}.", ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def evaluate(model: ModelLike, products: Any = None, agents: Any = None) -> Result:
+    """The same outputs as `estimate`, at the model's starting values.
+
+    Linear parameters without a value are estimated, given the rest. `converged` is true only if the values happen to
+    be a minimum.
+    """
+    return run(as_model(model), products, agents, False, optimise=False)
+
+
+def run(
+    model: Model, products: Any, agents: Any, live: bool | None, optimise: bool = True, restart: Any = None
+) -> Result:
+    spec = specification_of(model)
+    if optimise and spec.solver.backend != "casadi":
+        optional(spec.solver.backend)
+    progress = Progress(spec.solver, live)
+    try:
+        with single_threaded():
+            problem = build_problem(spec, products, agents)
+            form = choose_form(problem) if optimise else "condensed"
+            check_size(problem, form)
+            if optimise:
+                check_identification(problem)
+            resume, tables = _saved_steps(problem, restart), {}
+            if optimise and spec.solver.starts > 1 and form != "linear" and not (resume or problem.linear_nests):
+                best, tables["minima"] = search_starts(problem, progress)
+                resume = [best]
+            with Markets(problem) as markets:
+                fit = fit_gmm(markets, progress, optimise, resume)
+                record = make_record(model, markets, fit, progress, form, optimise)
+                return Result(replace(record, tables=tables | record.tables))
+    finally:
+        progress.show("")
+
+
+def _saved_steps(problem: Problem, restart: Any) -> list[Array]:
+    """Where each GMM step of a saved result ended. Parameters are matched by name, and NaN where it has none."""
+    if restart is None:
+        return []
+    record = record_of(restart) if isinstance(restart, Result) else load_record(Path(restart))[0]
+    steps = pd.DataFrame(record.steps, columns=record.parameters.index, dtype=float)
+    if not steps.columns.isin(problem.parameters.names).any():
+        raise InputError(
+            "The result to restart from has none of this model's parameters. Check that it is the right one."
+        )
+    return list(steps.reindex(columns=problem.parameters.names).to_numpy())

@@ -1,1 +1,0 @@
-"""Step 1: the model file, read into a checked `Model`, and its formulas."""

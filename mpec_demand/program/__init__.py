@@ -1,1 +1,0 @@
-"""Step 4: the nonlinear program, in its full and condensed forms."""

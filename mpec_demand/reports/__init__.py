@@ -1,1 +1,0 @@
-"""Presenting results: tables in several formats, charts, and self-contained HTML pages."""

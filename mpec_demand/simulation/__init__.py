@@ -1,1 +1,0 @@
-"""Synthetic data sets with known parameters, each with its model."""

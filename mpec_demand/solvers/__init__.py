@@ -1,1 +1,0 @@
-"""Step 5: back ends that hand a program to IPOPT."""
