@@ -70,7 +70,7 @@ def ours(case: Case, repeats: int = 3, **solver: Any) -> tuple[mpec_demand.Resul
 
 
 def examples() -> Table:
-    return beside_peer((example("nevo"), {"condensed": 40, "full": 10}), (example("blp"), {"auto": 10}))
+    return beside_peer((example("nevo"), {"condensed": 40, "full": 40}), (example("blp"), {"auto": 10, "full": 3}))
 
 
 def richer_models() -> Table:

@@ -34,6 +34,16 @@ def test_the_tutorial(tmp_path, monkeypatch):
     assert merged["price_change_percent_lower"] < merged["price_change_percent"] < merged["price_change_percent_upper"]
 
 
+def test_extending_the_casadi_program():
+    (text,) = (text for _, _, text in blocks(ROOT / "docs/solvers.md") if "to_casadi" in text)
+    exec(text, names := {})
+    made, (margin, alpha) = names["made"], map(float, names["read"](names["found"]["x"]))
+    free = names["mpec_demand"].estimate(made.model, made.products, made.agents)
+    assert names["solver"].stats()["success"]
+    assert (free.products["markup"] / free.products["price"]).mean() < 0.15 == pytest.approx(margin)
+    assert free.params["beta[prices]"] < alpha < 0 and float(names["found"]["f"]) > free.objective
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_are_valid_and_links_lead_somewhere(page):
     for text in (text for _, language, text in blocks(page) if language == "toml"):

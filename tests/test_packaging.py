@@ -26,7 +26,7 @@ def test_the_wheel_estimates_outside_the_checkout_without_importing_pyblp(tmp_pa
 def test_released_names_stay():
     released = {"ConvergenceWarning", "InputError", "Model", "Result", "estimate", "evaluate", "load"}
     released |= {"Comparison", "Counterfactual", "Simulation", "batch", "compare", "simulate", "table"}
-    released |= {"build_instruments", "linear_iv", "solve_pyomo", "to_pyomo"}
+    released |= {"build_instruments", "linear_iv", "solve_pyomo", "to_casadi", "to_pyomo"}
     assert released <= set(mpec_demand.__all__) <= set(dir(mpec_demand))
 
 

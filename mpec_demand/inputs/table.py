@@ -1,9 +1,11 @@
 """`Table`: a user's data, with access to its columns that refuses bad values by name and row."""
 
 import fnmatch
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from .number_text import as_label, decimal_marks, parse_number, plain_floats, ti
 __all__ = ["Groups", "Table", "folded"]
 
 
+@lru_cache(maxsize=2**14)
 def folded(name: str) -> str:
     return "_".join(tidy(name).casefold().split())
 
@@ -42,12 +45,13 @@ class Table:
         self.aliases, self.doubts = dict(aliases or {}), dict(doubts or {})
         self.notes, self.listed = [] if notes is None else notes, listed
         self.index = frame.index
-        self.names = [tidy(str(name)) for name in frame.columns]
-        self.frame = frame.set_axis(self.names, axis=1).reset_index(drop=True)
+        self.names = [tidy(str(name)) for name in frame.columns.tolist()]
+        named = frame if self.names == frame.columns.tolist() else frame.set_axis(self.names, axis=1)
+        self.frame = named.reset_index(drop=True)
         self._numbers: dict[str, Array] = {}
         self._groups: dict[str, Groups] = {}
         self._label_doubts: dict[str, list[str]] = {}
-        if repeated := self.frame.columns[self.frame.columns.duplicated()].unique().tolist():
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"{source} repeats the {counted('column name', repeated)}. Give each column its own name.")
         if not len(frame):
             raise InputError(f"{source} has no rows of data. Check that it is the right file.")
@@ -66,7 +70,9 @@ class Table:
         A column that has been used is not read again, so it means the same, and keeps the labels of all the rows.
         """
         frame, kept = (self.frame, slice(None)) if rows is None else (self.frame.iloc[rows], rows)
-        table = Table(frame.assign(**columns), **self.about(), notes=self.notes, listed=self.listed)
+        table = Table(
+            frame.assign(**columns) if columns else frame, **self.about(), notes=self.notes, listed=self.listed
+        )
         table._numbers = {name: values[kept] for name, values in self._numbers.items() if name not in columns}
         table._groups = {name: groups.take(kept) for name, groups in self._groups.items() if name not in columns}
         table._label_doubts = {name: doubts for name, doubts in self._label_doubts.items() if name not in columns}
@@ -95,7 +101,7 @@ class Table:
 
     def find(self, name: str) -> str | None:
         """The column of that name, allowing for letter case and spacing unless that is ambiguous."""
-        if name in self.frame.columns:
+        if name in self.names:
             return name
         alike = [column for column in self.names if folded(column) == folded(name)]
         if len(alike) > 1:

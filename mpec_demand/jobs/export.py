@@ -10,8 +10,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..estimation.gmm import Steps
+from ..estimation.gmm import Steps, moved_to
 from ..estimation.progress import Progress
+from ..estimation.search import minimise
 from ..estimation.stages import Stages
 from ..estimation.starts import interior
 from ..inputs.model import ModelLike, as_model, specification_of
@@ -24,6 +25,7 @@ from ..nlp.size import check_pyomo_size, check_size
 from ..problem.build import build_problem
 from ..problem.identification import check_identification
 from ..problem.problem import Problem
+from .multistart import search_starts
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,16 @@ class ExportedProgram:
     """The settings of IPOPT that `estimate` relies on from a poor start, as a fourth argument for `nlpsol`."""
 
 
-def to_casadi(model: ModelLike, products: Any = None, agents: Any = None) -> ExportedProgram:
-    """The full program of the first GMM step, or of continuous updating, at a nearly feasible start.
+def to_casadi(
+    model: ModelLike, products: Any = None, agents: Any = None, *, warm_start: bool = True
+) -> ExportedProgram:
+    """The full program of the first GMM step, or of continuous updating.
 
-    It has no callback, so it can be extended, saved and solved where this package is not installed.
+    It has no callback, so it can be extended, saved and solved where this package is not installed. With its default
+    options IPOPT often runs away from a poor start, so `x0` is where the condensed form ends. Without `warm_start` it
+    is a nearly feasible point at the model's own starts.
     """
-    criterion, start = _opening(model, products, agents, lambda problem: check_size(problem, "full"))
+    criterion, start = _opening(model, products, agents, lambda problem: check_size(problem, "full"), warm_start)
     parameters, restrictions = criterion.problem.parameters, criterion.problem.restrictions
     program = CasadiProgram(criterion.unconcentrated, start, free := np.flatnonzero(parameters.free))
     program.state(start, whole=True)
@@ -71,15 +77,18 @@ def to_casadi(model: ModelLike, products: Any = None, agents: Any = None) -> Exp
 
 
 def to_pyomo(model: ModelLike, products: Any = None, agents: Any = None) -> Any:
-    """The same program as `to_casadi`'s, as a `ConcreteModel`.
+    """The same program as `to_casadi`'s, as a `ConcreteModel` at the model's own starts.
 
     Extend it as you like, solve it with `solve_pyomo` or any Pyomo solver, or write it with `.write("model.nl")`.
     """
-    return optional("pyomo").build_model(*_opening(model, products, agents, check_pyomo_size))
+    return optional("pyomo").build_model(*_opening(model, products, agents, check_pyomo_size, warm_start=False))
 
 
-def _opening(model: ModelLike, products: Any, agents: Any, check: Callable[[Problem], None]) -> tuple[Criterion, Point]:
-    spec = specification_of(as_model(model).override({"solver": None}))
+def _opening(
+    model: ModelLike, products: Any, agents: Any, check: Callable[[Problem], None], warm_start: bool
+) -> tuple[Criterion, Point]:
+    quickest = {"solver.backend": "casadi", "solver.method": "mpec", "solver.form": "condensed", "solver.ipopt": None}
+    spec = specification_of(as_model(model).override(quickest))
     with single_threaded():
         problem = build_problem(spec, products, agents)
         check(problem)
@@ -87,6 +96,10 @@ def _opening(model: ModelLike, products: Any, agents: Any, check: Callable[[Prob
         with Markets(problem) as markets:
             stages = Stages(markets, Progress(spec.solver), optimise=True)
             criterion, point = Steps(stages, ()).opening()
+            if warm_start and spec.solver.starts > 1 and spec.gmm.estimator != "cue" and len(criterion.searched):
+                point = moved_to(markets, point, search_starts(problem, stages.progress)[0])
+            if warm_start:
+                point = minimise(markets, criterion, point, stages.progress).point
             for note in (*problem.notes, *stages.notes):
                 warnings.warn(note, stacklevel=3)
             return criterion, interior(problem, criterion.with_best_linear(point))

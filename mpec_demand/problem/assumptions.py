@@ -171,7 +171,7 @@ def _numeric(terms: Iterable[Term]) -> set[str]:
 
 
 def _follow_price(problem: Problem, names: set[str]) -> list[str]:
-    """The columns that rise or fall strictly with price in every market, or that are price times another column."""
+    """The columns that rise or fall strictly with price in every market, or that are price times another of them."""
     table, rows = problem.table, np.argsort(problem.markets.codes, kind="stable")[:2000]
     codes, price = problem.markets.codes[rows], problem.data.price[rows, 0]
     order = np.lexsort([price, codes])
@@ -179,12 +179,12 @@ def _follow_price(problem: Problem, names: set[str]) -> list[str]:
     rises = (np.diff(codes[order]) == 0) & (np.diff(price) > 1e-4 * np.abs(price[1:]))
     if rises.sum() < LEAST_PAIRS:
         return []
-    head = table.changed({}, rows[:200]).reporting_to([])
-    sample = np.column_stack([head.floats(name) for name in head.names if head.holds_numbers(name)]) * price[:200, None]
+    others = np.column_stack([np.ones(len(rows)), *(table.numbers(name)[rows] for name in sorted(names))])
+    products = others[:200] * price[:200, None]
 
     def follows(values: Array) -> bool:
         steps, first = np.diff(values)[rises], values[:200, None]
-        product = np.count_nonzero(first) > 5 and (np.abs(sample - first) <= 1e-5 * np.abs(first)).all(axis=0).any()
+        product = np.count_nonzero(first) > 5 and (np.abs(products - first) <= 1e-5 * np.abs(first)).all(axis=0).any()
         return bool((steps > 0).all() or (steps < 0).all() or product)
 
-    return [name for name in sorted(names) if follows(table.numbers(name)[rows])]
+    return [name for name, values in zip(sorted(names), others.T[1:], strict=True) if follows(values)]

@@ -180,7 +180,7 @@ def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
             "equilibrium "
             "there is local, and those consumers' surplus has no meaning."
         )
-    if len(endless := markets["market"][np.isinf(markets[["surplus_before", "surplus"]]).any(axis=1)]):
+    if len(endless := markets["market"][np.isinf(markets["surplus_before"]) | np.isinf(markets["surplus"])]):
         found.append(
             f"Surplus is infinite in {counted('market', endless)}, where some demand falls no faster than 1 / price, "
             "so changes in surplus and welfare have no value there."

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mpec_demand import InputError, estimate, simulate, to_casadi
-from tests.economies import demand_model, economy, supply_model
+from tests.economies import MODELS, demand_model, economy, supply_model
 from tests.nlp.test_full_forms import SMALL, case
 
 ELSEWHERE = """
@@ -52,7 +52,7 @@ def test_saved_programs_solve_where_the_package_is_not_imported(tmp_path):
     }
     arguments = {}
     for name, problem in problems.items():
-        program = to_casadi(*problem)
+        program = to_casadi(*problem, warm_start=False)
         nlp, arguments[name] = program.nlp, {key: values.tolist() for key, values in program.arguments.items()}
         whole = casadi.Function("nlp", [nlp["x"], casadi.MX(0, 1)], [nlp["f"], nlp["g"]], ["x", "p"], ["f", "g"])
         whole.save(str(tmp_path / f"{name}.nlp"))
@@ -71,11 +71,16 @@ def test_saved_programs_solve_where_the_package_is_not_imported(tmp_path):
 def test_every_estimator(name):
     model, *data = case(name)
     model = model if name == "cue" else model.override({"gmm.steps": 1})
-    program, expected = to_casadi(model, *data), estimate(model, *data)
+    program, expected = to_casadi(model, *data, warm_start=False), estimate(model, *data)
     found = solve(program, options=program.options)
     assert list(program.theta) == list(expected.params.index)
     assert_allclose(values(program.nlp, found, program.theta.values()), expected.params, rtol=1e-5)
     assert float(found["f"]) == pytest.approx(expected.objective, abs=1e-7)
+
+
+def test_by_default_it_starts_where_ipopts_own_options_cannot_run_away():
+    program = to_casadi(MODELS / "nevo_nested.toml")
+    assert float(solve(program)["f"]) == pytest.approx(41.183647)
 
 
 def test_bounds_constraints_and_variables_are_in_the_users_units_and_order():
