@@ -44,6 +44,14 @@ def test_extending_the_casadi_program():
     assert free.params["beta[prices]"] < alpha < 0 and float(names["found"]["f"]) > free.objective
 
 
+def test_the_walk_through_a_component_quotes_the_source():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "mpec_demand").rglob("*.py"))
+    quoted = [
+        part for _, _, text in blocks(ROOT / "docs/architecture.md") for part in re.split(r"(?m)^ +\.{3}\n", text)
+    ]
+    assert quoted and [part for part in quoted if part not in source] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_are_valid_and_links_lead_somewhere(page):
     for text in (text for _, language, text in blocks(page) if language == "toml"):

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from .algebra import M, times
+from .algebra import M, column, times
 from .demand import Demand
 from .responses import Response
 
@@ -63,3 +63,51 @@ class Bertrand(Conduct):
     def own_slopes(self, demand: Demand[M], markup: M) -> M:
         """Morrow and Skerlos's (2011) Λ_j = k_j Σ_i w_i P_ij a_ij."""
         return times(demand.choices.scale, (demand.choices.probability * demand.slope()) @ demand.market.weights)
+
+
+@dataclass(frozen=True)
+class Cournot(Conduct):
+    """Firms set quantities, so ∂Π_f/∂q_j = η_j − m_jf, where m_f = −Δ'⁻¹ (Ω_f ∘ s) and Ω_f has f's stakes."""
+
+    def conditions(self, demand: Demand[M], markup: M) -> M:
+        """R_j = −(s_j / p̄) ∂Π_f(j)/∂q_j, for a typical price p̄."""
+        return (self._own_margins(demand) - markup) * demand.shares / demand.market.price_scale
+
+    def by_markup(self, demand: Demand[M]) -> M:
+        return demand.market.op.diagonal(-demand.shares / demand.market.price_scale)
+
+    def responses(self, demand: Demand[M], markup: M) -> Iterable[tuple[Response[M], Response[M]]]:
+        """m_f solves Bertrand's conditions for a seller of all products with f's stakes, so it responds as they do."""
+        op, firms = demand.market.op, demand.market.firms[0]
+        margins, stakes, changes = (
+            self._margins(demand),
+            op.transpose(op.dense(firms.total)),
+            self._price_changes(demand),
+        )
+        for firm, sells in enumerate(firms.indicators()):
+            parts = demand.gradient_responses(demand.monopolist, column(op, margins, firm), column(op, stakes, firm))
+            yield replace(parts[0], mix=changes * sells), replace(parts[1], mix=changes * sells)
+
+    def own_slopes(self, demand: Demand[M], markup: M) -> M:
+        return Bertrand().own_slopes(demand, markup) * self._own_margins(demand) / demand.market.price_scale
+
+    def hessian(self, demand: Demand[M], markup: M) -> M:
+        return super().hessian(demand, markup) @ demand.market.op.transpose(self._price_changes(demand))
+
+    def _margins(self, demand: Demand[M]) -> M:
+        """m, J × F."""
+        op = demand.market.op
+        return -self._solve(demand, op.transpose(op.dense(demand.market.firms[0].total)) * demand.shares)
+
+    def _own_margins(self, demand: Demand[M]) -> M:
+        op = demand.market.op
+        return op.row_sums(self._margins(demand) * op.dense(demand.market.firms[0].member))
+
+    def _price_changes(self, demand: Demand[M]) -> M:
+        """Row j: how all prices change when q_j falls by s_j / p̄."""
+        market = demand.market
+        return self._solve(demand, market.op.diagonal(1 - market.absent)) * (-demand.shares / market.price_scale)
+
+    def _solve(self, demand: Demand[M], right: M) -> M:
+        op = demand.market.op
+        return op.solve(op.transpose(demand.by_price) - op.diagonal(demand.market.absent), right)

@@ -133,7 +133,7 @@ Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Setting = Annotated[Parameter, BeforeValidator(_as_parameter)]
 Settings = Annotated[dict[str, Setting], BeforeValidator(_as_table)]
 Label = Annotated[str, WrapValidator(_as_label), PlainSerializer(_typed)]
-ConductName = Literal["firms", "single", "collusion"]
+ConductName = Literal["firms", "single", "collusion", "cournot"]
 WeightsSetting = FiniteFloat | tuple[tuple[Label, Label, FiniteFloat], ...]
 Location = Annotated[str, BeforeValidator(_as_text)]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..equations.conduct import Bertrand, Conduct
+from ..equations.conduct import Bertrand, Conduct, Cournot
 from ..errors import InputError
 from ..inputs.schema import ConductName, WeightsSetting
 from ..inputs.table import Groups
@@ -41,6 +41,7 @@ CONDUCTS: dict[ConductName, tuple[Conduct, Callable[[int], Array | int] | None]]
     "firms": (Bertrand(), None),
     "single": (Bertrand(), np.arange),
     "collusion": (Bertrand(), lambda _: 0),
+    "cournot": (Cournot(), None),
 }
 """Each name's component, and the sellers of a market's J products, unless those are the firms."""
 

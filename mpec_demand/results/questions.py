@@ -30,7 +30,8 @@ Labelled: TypeAlias = pd.Series | pd.DataFrame
 class Questions:
     """With `bootstrap` draws, an answer is a table with columns estimate, se, lower and upper, a row for each value.
 
-    `conduct` is "firms", "single" or "collusion", and `profit_weights` is as in [supply]. Both default to the model's.
+    `conduct` ("firms", "single", "collusion" or "cournot") and `profit_weights` are as in [supply], and default to the
+    model's.
     """
 
     _record: Record

@@ -33,6 +33,7 @@ MODELS = {
         demand__lognormal="x", demand__sigma__x=0.3, demand__pi__x={"1": -1}, supply__profit_weights=[[0, 1, 0.4]]
     ),
     "income": supply_model(demand__income="wealth", demand__alpha=2, demand__nests="nest", demand__rho=0.3),
+    "cournot": supply_model(supply__conduct="cournot", demand__nests="nest", demand__rho=0.3),
     "characteristics": chosen_model(),
     "characteristics, profiled": chosen_model(
         supply__costs="0 + log(x) + y + xi", characteristics__rescale=True, demand__sigma__prices=None, demand__pi={}
