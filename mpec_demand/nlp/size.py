@@ -65,8 +65,8 @@ def memory_needed(problem: Problem, form: str) -> float:
         kept += 80 * (cells + products @ products) * (1 + parameters.free.sum())
     entries = 0.0 if form in ("nested", "linear") else blocks * rows * (directions + 3)
     if form == "full":
-        entries += 0.5 * (blocks * products) @ (blocks * products) + 0.5 * rows * blocks * problem.moment_count
-        working += 8 * (products * consumers).max() * 1000 * blocks
+        entries += (blocks * products) @ (blocks * products) + rows * blocks * problem.moment_count
+        working += 8 * (products * consumers).max() * 50 * blocks
     solving = kept + working * min(thread_count(problem), len(products)) + 190 * entries
     data = data_bytes(rows, problem.terms, problem.moment_count, problem.agents)
     return data + solving + 60 * rows * blocks * directions
