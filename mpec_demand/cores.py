@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 
@@ -15,9 +15,10 @@ def usable_cores() -> int:
     return min(limit for limit in (*limits, *quotas(Path("/"))) if limit > 0)
 
 
-def quotas(root: Path) -> Iterator[int]:
+@cache
+def quotas(root: Path) -> list[int]:
     """The CPU quotas of this process's cgroups and of those above them, in either version, as whole cores."""
-    groups = {Path()}
+    groups, found = {Path()}, []
     with suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -29,4 +30,5 @@ def quotas(root: Path) -> Iterator[int]:
                 folder = root / "sys/fs/cgroup" / mount / each
                 quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
                 if quota > 0 and period > 0:
-                    yield math.ceil(quota / period)
+                    found.append(math.ceil(quota / period))
+    return found

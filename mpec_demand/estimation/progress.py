@@ -3,6 +3,7 @@
 import sys
 import time
 
+import numpy as np
 import pandas as pd
 
 from ..inputs.schema import Solver
@@ -47,7 +48,7 @@ class Progress:
             )
 
     def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.history, columns=list(HISTORY)).astype(HISTORY)
+        return pd.DataFrame(np.array(self.history, dtype=list(HISTORY.items())))
 
     def show(self, text: str) -> None:
         if self.live:

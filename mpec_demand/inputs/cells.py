@@ -22,12 +22,12 @@ _TRUTH = {word: word.lower() == "true" for word in ("True", "TRUE", "true", "Fal
 def settle_cells(table: Table, proven: set[str] | None) -> None:
     """Set the table's decimal mark, doubts and types. `proven` has the marks seen in a text file, or is None."""
     frame, stated, delimited = table.frame, table.decimal is not None, proven is not None
-    for name in table.names:
-        if str(frame[name].dtype).lower() == "float32":
+    for name, dtype in frame.dtypes.items():
+        if str(dtype).lower() == "float32":
             frame[name] = widened(frame[name])
-        elif delimited and frame[name].dtype == TEXT:
+        elif delimited and dtype == TEXT:
             frame[name] = frame[name].str.strip()
-    texts = [name for name in table.names if frame[name].dtype.kind in "OUT" and folded(name) not in table.listed]
+    texts = [name for name, dtype in frame.dtypes.items() if dtype.kind in "OUT" and folded(name) not in table.listed]
     if not stated:
         proven = proven or decimal_marks(cell for name in texts for cell in _words(frame[name].head(_HEAD)))
         grouped = {name: cell for name in texts if (cell := _ambiguous(frame[name]))}

@@ -57,7 +57,7 @@ class Table:
             raise InputError(f"{source} has no rows of data. Check that it is the right file.")
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.index)
 
     def about(self) -> dict[str, Any]:
         """What is stored beside the frame, as JSON: `Table(frame, **about)` is this table again."""
@@ -125,8 +125,7 @@ class Table:
         """A column as floats, unchecked, with NaN for missing values."""
         if name in self._numbers:
             return self._numbers[name]
-        column = self.frame[name]
-        if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        if (column := self.frame[name]).dtype.kind in "biuf":
             return column.to_numpy(dtype=float, na_value=np.nan)
         values = plain_floats(column, self.decimal)
         return self._parse(name) if values is None else values
@@ -163,8 +162,9 @@ class Table:
             codes, values = pd.factorize(self.frame[name])
             texts = [as_label(value) for value in values.tolist()]
             self._refuse_missing(name, np.array([not text for text in texts] + [True])[codes])
-            labels = sorted(set(texts), key=natural_order)
-            groups = Groups(pd.Index(labels).get_indexer(texts)[codes], labels, self.aliases.get(name, {}), self.notes)
+            order = {label: code for code, label in enumerate(sorted(set(texts), key=natural_order))}
+            codes = np.array([order[text] for text in texts])[codes]
+            groups = Groups(codes, list(order), self.aliases.get(name, {}), self.notes)
             # Whole numbers are spelled one way, and only the negative ones can be marks.
             if groups.aliases or values.dtype.kind not in "iu" or values.min() < 0:
                 column = f"Column '{name}' of {self.source}"

@@ -86,7 +86,7 @@ def _check_called(table: Table, market: str, markets: Groups, amounts: Array, ca
 def _labelled(table: Table) -> Array:
     """The rows with a word for a total, in a column where that sets them apart."""
     found = np.zeros(len(table), dtype=bool)
-    for name in table.names:
+    for name in (name for name, dtype in table.frame.dtypes.items() if dtype.kind in "OUT" or name in table.aliases):
         own = _has_word(table.frame[name])
         if name in table.aliases:
             own = own | _has_word(table.frame[name].astype(TEXT).str.removesuffix(".0").map(table.aliases[name]))
@@ -110,4 +110,4 @@ def _near(values: Array, sums: Array, tolerance: float) -> Array:
 
 
 def _finite(table: Table, name: str) -> Array:
-    return np.nan_to_num(table.floats(name), posinf=0, neginf=0)
+    return np.where(np.isfinite(values := table.floats(name)), values, 0)

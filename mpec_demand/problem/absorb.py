@@ -23,7 +23,8 @@ class Absorber:
                 sparse.csr_array((effect.sizes[effect.codes] ** -0.5, (rows, effect.codes))) for effect in effects
             ]
             self.dummies = sparse.hstack(dummies, format="csr")
-            self.gram = self.dummies.T @ self.dummies
+            self._sums = self.dummies.T
+            self.gram = self._sums @ self.dummies
 
     def __bool__(self) -> bool:
         return bool(self.effects)
@@ -46,7 +47,7 @@ class Absorber:
         return [values / np.sqrt(effect.sizes) for values, effect in zip(found, self.effects, strict=True)]
 
     def _coefficients(self, columns: Array) -> Array:
-        sums = self.dummies.T @ columns
+        sums = self._sums @ columns
         if len(self.effects) == 1:
             return sums
         # The normal equations are singular but consistent, which conjugate gradients allow.
