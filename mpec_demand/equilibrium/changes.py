@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError
-from ..inputs.labels import Groups, natural_order
+from ..inputs.labels import Groups, natural_order, note
 from ..inputs.number_text import as_label
 from ..inputs.scenario import Scenario, Tax
 from ..problem.ownership import build_ownership, by_firm
@@ -97,6 +97,12 @@ def _with_owners(economy: Economy, catalogue: Catalogue, firms: Array, scenario:
     weights = scenario.profit_weights
     if weights is None:
         weights = supply.profit_weights if supply and by_firm(conduct) else ()
+        if weights and scenario.conduct_before:
+            note(
+                catalogue.table.notes,
+                "With conduct_before, costs are recovered without the model's profit_weights. Those still apply "
+                "afterwards, and that alone moves prices. Set profit_weights in the scenario, to 0 for none.",
+            )
     labels = sorted({*owners, *firms, *catalogue.firms}, key=natural_order)
     if isinstance(weights, tuple):
         pairs = [(spelled(a, "profit_weights"), spelled(b, "profit_weights"), weight) for a, b, weight in weights]

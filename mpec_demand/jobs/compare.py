@@ -1,6 +1,7 @@
 """Running MPEC and NFP from the same starts."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -8,14 +9,16 @@ from typing import Any
 
 import psutil
 
+from ..errors import InputError
 from ..inputs.model import Model, ModelLike, as_model
 from ..inputs.reading import portable
 from ..nlp.casadi_ipopt import preload
 from ..results.comparison import Comparison
 from ..results.record import Record
+from ..results.rescue import save_elsewhere
 from ..results.result import Result, record_of
 from .estimate import run
-from .worker import Worker
+from .worker import Worker, WorkerError
 
 
 def compare(
@@ -31,10 +34,18 @@ def compare(
         nested["solver.backend"] = "casadi"
     models = {"mpec": model.override({"solver.method": "mpec"}), "nfp": model.override(nested)}
     models |= {f"nfp-{value:g}": models["nfp"].override({"solver.inner_tolerance": value}) for value in tolerances}
-    results, memory = {}, {}
+    results, memory = dict[str, Result](), dict[str, float]()
     for name, each in models.items():
-        with Worker() as worker:
-            record, memory[name] = worker.call(measured, each, *data)
+        try:
+            with Worker() as worker:
+                record, memory[name] = worker.call(measured, each, *data)
+        except (InputError, WorkerError) as error:
+            if "nfp" in results:
+                warnings.warn(f"The run {name} did not finish, so it is left out. {error}", stacklevel=2)
+                continue
+            if results and (folder := save_elsewhere(results["mpec"].save, Path("mpec"))):
+                warnings.warn(f"NFP did not finish. MPEC did, and its result is saved in {folder}.", stacklevel=2)
+            raise
         results[name] = Result(record)
     return Comparison(results, memory)
 

@@ -24,7 +24,7 @@ from ..inputs.expression import (
     rewrite,
 )
 from ..inputs.formula import MOST_TERMS, Factor, Product, parse_formula, parse_term
-from ..inputs.labels import label_number
+from ..inputs.labels import label_number, note
 from ..inputs.table import Table
 from .dummies import cell_rows, redundant, split_dummies
 
@@ -55,6 +55,7 @@ def formula_terms(
     terms: list[Term] = []
     crossed: set[int] = set()
     for product in products:
+        _doubt_slopes(product, products, table, where)
         choices = []
         for factor in product:
             rest = _key(other for other in product if other != factor)
@@ -121,6 +122,20 @@ def isolate(term: Term, name: str, inputs: list[Term]) -> Expression:
 
 def _key(factors: Iterable[Factor]) -> frozenset[Expression]:
     return frozenset(factor.expression for factor in factors)
+
+
+def _doubt_slopes(product: Product, products: Sequence[Product], table: Table, where: str) -> None:
+    """`size` counts as spanning `C(size)`, as stored results have it, though a slope spans only two levels."""
+    dummies = {(_key(each), factor.expression) for each in products for factor in each if factor.categorical}
+    for dropped, factor in itertools.permutations((factor for factor in product if factor.categorical), 2):
+        rest = _key(other for other in product if other != dropped)
+        if rest in map(_key, products) and (rest, factor.expression) not in dummies and _levels(factor, table)[2:]:
+            (name,) = columns_in(factor.expression)
+            note(
+                table.notes,
+                f"{where}: {name} is both a number and a category. The cells at the first level of {dropped.label} "
+                f"have no dummies, so they differ only by a slope in {name}. Write C({name}) throughout to free them.",
+            )
 
 
 def _multiply(parts: Sequence[Term]) -> Term:

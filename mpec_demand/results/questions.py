@@ -31,7 +31,7 @@ class Questions:
     """With `bootstrap` draws, an answer is a table with columns estimate, se, lower and upper, a row for each value.
 
     `conduct` ("firms", "single", "collusion" or "cournot") and `profit_weights` are as in [supply], and default to the
-    model's.
+    model's. A `conduct` that is given comes without the model's weights.
     """
 
     _record: Record

@@ -306,3 +306,10 @@ def test_a_saved_counterfactual_loads_whole(tmp_path):
     assert {"price", "share", "markup", "cost", "delta", "xi", "own_elasticity"} <= set(
         pd.read_csv(tmp_path / "products.csv")
     )
+
+
+def test_weights_that_apply_only_after_a_scenario_are_named():
+    result = evaluate(supply_model(supply__profit_weights=0.3), *economy())
+    doubtful, plain = (result.counterfactual(conduct_before="firms", **own) for own in ({}, {"profit_weights": 0}))
+    assert doubtful.products["price_change"].mean() > 0 and any("alone moves" in text for text in doubtful.warnings)
+    assert plain.products["price_change"].abs().max() < 1e-8 and not any("alone" in text for text in plain.warnings)

@@ -9,7 +9,7 @@ import time
 import psutil
 import pytest
 
-from mpec_demand import cores, estimate
+from mpec_demand import compare, cores, estimate, load
 from mpec_demand.jobs import multistart as starts
 from mpec_demand.jobs.worker import ON_ONE_CORE, Worker, WorkerError, in_parallel
 from tests.economies import demand_model, economy
@@ -103,3 +103,31 @@ def test_cores_heed_cgroups(groups, files, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert list(cores.quotas(tmp_path)) == [3]
+
+
+def failing_from(count, monkeypatch):
+    """Stand in for a worker whose process dies on its call number `count`."""
+    calls = iter(range(1, 10))
+
+    def call(_, function, *arguments):
+        if next(calls) == count:
+            raise WorkerError("crashed", "Its process died.")
+        return function(*arguments)
+
+    monkeypatch.setattr(Worker, "call", call)
+    return demand_model(), *economy(price_tastes=False)
+
+
+def test_a_comparison_keeps_mpecs_result_when_nfp_crashes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    case = failing_from(2, monkeypatch)
+    with pytest.warns(match="saved in .*mpec-rescued-"), pytest.raises(WorkerError):
+        compare(*case)
+    (folder,) = tmp_path.iterdir()
+    assert load(folder).objective == pytest.approx(estimate(*case).objective)
+
+
+def test_a_comparison_goes_on_when_a_loose_run_crashes(monkeypatch):
+    with pytest.warns(match="nfp-0.01 did not finish"):
+        found = compare(*failing_from(3, monkeypatch), tolerances=[0.01, 1e-9])
+    assert list(found.results) == ["mpec", "nfp", "nfp-1e-09"] and found.converged

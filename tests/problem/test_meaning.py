@@ -132,3 +132,18 @@ def test_a_fixed_cell_of_an_interaction_is_its_base_and_levels_go_by_their_value
     name = "beta[C(month)[02]:C(big)[0]]"
     ratio = based.params[name] / based.std_errors[name]
     assert based.wald_test(f"`{name.replace('02', '2')}` == 0").statistic == pytest.approx(ratio**2)
+
+
+@pytest.mark.parametrize(
+    ("terms", "free", "warned"),
+    [
+        ("doors + C(doors):C(trim)", 5, True),
+        ("C(doors) + C(doors):C(trim)", 6, False),
+        ("trim + C(trim):C(doors)", 6, False),
+    ],
+)
+def test_a_number_that_is_also_a_category_does_not_silently_tie_cells(terms, free, warned):
+    data = towns().eval("doors = market_ids % 3").eval("trim = product_ids % 2")
+    result = estimate(logit(demand__linear=f"1 + prices + {terms}"), data)
+    assert len(result.params) - 1 == free
+    assert any("both a number and a category" in text for text in result.warnings) == warned
