@@ -139,3 +139,31 @@ def price_cautions(fit: Fit, elasticities: Array, markups: Array | None, rising:
                 'with supply.form = "linear".'
             )
     return cautions
+
+
+def concavity_cautions(problem: Problem, own: Array, largest: Array) -> list[str]:
+    """For the second-order conditions for characteristics: each one's own, and the firm's as a whole."""
+    checked, cautions = np.isfinite(largest), []
+    if not checked.all():
+        cautions.append(
+            f"The second-order conditions for characteristics were not checked for {(~checked).sum():,} of the "
+            f"{len(problem):,} products, whose firm_curvature is blank. The manual gives the check's limits."
+        )
+    if not (failed := largest >= 0).any():
+        return cautions
+    convex = (own[checked] >= 0).sum(axis=0)
+    blamed = [
+        (choice, count) for choice, count in zip(problem.choices, convex, strict=True) if count or not convex.any()
+    ]
+    terms = [term.label for term in problem.terms.costs if any(choice.affects(term) for choice, _ in blamed)]
+    where = ", ".join(f"in {choice.name} for {count:,}" for choice, count in blamed)
+    first = max(blamed, key=lambda pair: pair[1])[0]
+    name = next(each for each in (first.column, *first.followers) if any(t.uses([each]) for t in problem.terms.costs))
+    return [
+        *cautions,
+        f"The second-order conditions fail for the firms of {failed.sum():,} of {checked.sum():,} products, so their "
+        "characteristics do not maximise profit at these parameters. Profit is convex "
+        f"{where if convex.any() else 'in no one characteristic, but in several together'}. Cost must be more convex "
+        f"than it is in {', '.join(terms)}: add a term such as I({name if name.isidentifier() else f'`{name}`'} ** 2) "
+        "to supply.costs, or raise its coefficient.",
+    ]

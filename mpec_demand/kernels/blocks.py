@@ -10,13 +10,32 @@ import numpy as np
 
 from ..arrays import Array
 from ..equations.conduct import Bertrand
-from ..equations.market import WholeMarket
+from ..equations.market import Partition, WholeMarket
 from ..equations.program import pricing_equations, share_equations
 from ..equations.responses import Response
 from .batches import Batch
 from .directions import consumer_inner
 from .logit import logit_demand
 from .numpy_algebra import NumPy
+
+
+def lagrangian_responses(
+    p: Array, b: Array, markup: Array, firms: Partition[Array], on_shares: Array, stake: Array | float = 0.0
+) -> tuple[Response[Array], Response[Array]]:
+    """How a consumer's ∂ℓ/∂u, and her ∂ℓ/∂η, respond to her utilities. Those derivatives are each response's `own`.
+
+    ℓ = Σ_j P_j (on_shares_j + (stake_j + b_j) η_j) − Σ_f n_f m_f, with n_f and m_f the firm's sums of P b and P η. With
+    κ in `on_shares` and b = κ a, that is her part in a weighted sum of shares, profits and Bertrand's conditions κ'R.
+    """
+    everyone, pb, pe = WholeMarket(NumPy), p * b, p * markup
+    n, m = firms.sums(pb), firms.sums(pe)
+    marginal = on_shares + b * (markup - m) + (stake - n) * markup
+    own, by_markup = p * (marginal - everyone.sums(p * marginal)), pb + p * (stake - n)
+    side = own - pb * m - pe * n + p * everyone.sums(pb * m)
+    return (
+        Response(NumPy, own, [(everyone, side, p), (everyone, p, side), (firms, pb, pe), (firms, pe, pb)]),
+        Response(NumPy, by_markup, [(everyone, by_markup - p * n, p), (firms, p, pb)]),
+    )
 
 
 class LogitBlocks:
@@ -52,32 +71,22 @@ class LogitBlocks:
         return np.block([[self._log_shares, 0 * by_markup], [pricing]])
 
     def hessian(self, multipliers: Array) -> Array:
-        """The upper blocks, for multipliers (T × J × blocks) on the equations.
-
-        With λ and κ those over the shares, each consumer adds  Σ_j P_j (λ_j + κ_j + b_j η_j) − Σ_f n_f m_f  to the
-        Lagrangian, where b = κ a, and n_f and m_f are the firm's sums of P b and P η. The logarithm adds
-        an outer product.
-        """
+        """The upper blocks, for multipliers (T × J × blocks) on the equations. The logarithm adds an outer product."""
         demand, p, everyone = self.demand, self.demand.choices.probability, WholeMarket(NumPy)
         on_shares, count = multipliers[..., :1], len(self.feature_of)
         marginal, firms = on_shares / (demand.shares + self.batch.padding), demand.market.firms[0]
         if self.supply:
             kappa, markup = multipliers[..., 1:] / np.exp(self.batch.products.log_share), self.markup
-            b, pk = kappa * demand.slope(), kappa * p
-            pb, pe = p * b, p * markup
-            n, m = firms.sums(pb), firms.sums(pe)
-            marginal = marginal + kappa + b * (markup - m) - n * markup
-        own = p * (marginal - everyone.sums(p * marginal))
-        side, within = own, []
-        if self.supply:
-            side, within = own - pb * m - pe * n + p * everyone.sums(pb * m), [(firms, pb, pe), (firms, pe, pb)]
-        uu = Response(NumPy, own, [(everyone, side, p), (everyone, p, side), *within])
+            uu, eu = lagrangian_responses(p, kappa * demand.slope(), markup, firms, marginal + kappa)
+        else:
+            own = p * (marginal - everyone.sums(p * marginal))
+            uu = Response(NumPy, own, [(everyone, own, p), (everyone, p, own)])
         changes = self._along(uu, self.utility)
         corner, edge = self._paired(changes), self._summed(changes)
         if self.supply:
-            by_slope, by_markup = pk * (markup - m), pb - p * n
+            pk, pe = kappa * p, p * markup
+            by_slope = pk * (markup - (m := firms.sums(pe)))
             ua = Response(NumPy, by_slope, [(everyone, p, by_slope - pk * m), (firms, pe, pk)])
-            eu = Response(NumPy, by_markup, [(everyone, by_markup - p * n, p), (firms, p, pb)])
             ea = Response(NumPy, pk, [(firms, p, pk)])
             changes = self._along(ua, self.slope)
             corner, edge = corner + (cross := self._paired(changes)) + cross.T, edge + self._summed(changes)

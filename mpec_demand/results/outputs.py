@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..estimation.cautions import price_cautions
+from ..equilibrium.concavity import second_order_conditions
+from ..equilibrium.economy import Economy
+from ..estimation.cautions import concavity_cautions, price_cautions
 from ..estimation.gmm import Fit
+from ..estimation.verdict import PRICING_TOLERANCE, SHARE_TOLERANCE
 from ..kernels.markets import Markets
 from ..nlp.direct import conditions_at, errors_at
 from ..problem.problem import Problem
@@ -36,7 +39,8 @@ def identifier_columns(problem: Problem) -> dict[str, pd.Series]:
 def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     problem, point, price = fit.problem, fit.point, fit.problem.data.price[:, 0]
     identifiers, renamed = identifier_columns(problem), list[str]()
-    taken = OUTPUTS | {f"foc[{name}]" for name in problem.structure.chosen}
+    choices, cautions = _choice_outputs(fit) if problem.choices else ({}, [])
+    taken = OUTPUTS | choices.keys()
     columns: dict[str, pd.Series | Array] = {
         free_name(name, taken | (identifiers.keys() - {name}), renamed): values for name, values in identifiers.items()
     }
@@ -44,14 +48,23 @@ def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]
         columns["price"] = price
     columns |= {"share": problem.shares, "delta": point.delta[:, 0]}
     columns |= {name: values[:, 0] for name, values in errors_at(problem, point).items() if name != "micro"}
-    for name, nu in zip(problem.structure.chosen, conditions_at(problem, point), strict=True):
-        columns[f"foc[{name}]"] = nu[:, 0]
-    columns["own_elasticity"] = np.full(len(problem), np.nan)
-    cautions = []
+    columns |= choices | {"own_elasticity": np.full(len(problem), np.nan)}
     if problem.priced:
         elasticities, markups, rising = markets.price_effects(point)
         columns["own_elasticity"] = elasticities
         if markups is not None:
             columns |= {"markup": markups, "cost": price - markups}
-        cautions = price_cautions(fit, elasticities, markups, rising)
+        cautions = price_cautions(fit, elasticities, markups, rising) + cautions
     return pd.DataFrame(columns).set_axis(problem.table.index), [*renamed, *cautions]
+
+
+def _choice_outputs(fit: Fit) -> tuple[dict[str, Array], list[str]]:
+    """The first- and second-order conditions for characteristics."""
+    problem, names = fit.problem, fit.problem.structure.chosen
+    own, largest = np.full((len(problem), len(names)), np.nan), np.full(len(problem), np.nan)
+    checks = fit.convergence
+    if solved := checks.share_error <= SHARE_TOLERANCE and checks.pricing_error <= PRICING_TOLERANCE:
+        own, largest = second_order_conditions(Economy(problem, fit.point))
+    columns = {f"foc[{name}]": nu[:, 0] for name, nu in zip(names, conditions_at(problem, fit.point), strict=True)}
+    columns |= {f"soc[{name}]": values for name, values in zip(names, own.T, strict=True)}
+    return columns | {"firm_curvature": largest}, concavity_cautions(problem, own, largest) if solved else []

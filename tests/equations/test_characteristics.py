@@ -1,4 +1,4 @@
-"""ν against brute force: perturb a characteristic, solve for prices again, and difference the firm's profit."""
+"""ν and its slopes against brute force: move characteristics, solve for prices again, and difference profits."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ FUEL = 1.7 * X
 AGENTS = pd.DataFrame(
     {"nodes0": RNG.normal(size=40), "nodes1": RNG.normal(size=40), "income": RNG.lognormal(2.5, 0.7, 40)}
 )
-NODE0, NODE1, INCOME = AGENTS.to_numpy().T
+AGENTS["nodes2"] = RNG.normal(size=40)
+NODE0, NODE1, INCOME, NODE2 = AGENTS.to_numpy().T
 
 PRICE_FORMS = {  # The model's keys, and the price term of utility written out.
     "linear": ({"linear": "0 + x + y + prices", "beta": {"prices": -1.5}}, lambda p, x: -1.5 * p + 0 * INCOME),
@@ -55,12 +56,13 @@ COST_FORMS = {  # The form, the coefficients, and the index written out.
 class Game:
     """The market, written without any of the package's code. Complex steps give exact price derivatives."""
 
-    def __init__(self, price_form, cost_form, rho=0.0, rival_weight=0.0):
+    def __init__(self, price_form, cost_form, rho=0.0, rival_weight=0.0, taste=0.0):
         self.price_term, (self.form, _, self.index) = PRICE_FORMS[price_form][1], COST_FORMS[cost_form]
-        self.rho, self.stakes = rho, np.where(FIRMS[:, None] == FIRMS, 1, rival_weight)
+        self.rho, self.taste, self.stakes = rho, taste, np.where(FIRMS[:, None] == FIRMS, 1, rival_weight)
 
     def shares(self, p, x, y, xi):
         x, y, xi, p = (values[:, None] for values in (x, y, xi, p))
+        xi = xi + self.taste * NODE2 * (1 + xi - XI[:, None])
         odds = np.exp((x * (1 + 0.5 * NODE0) + y * (0.7 + 0.3 * NODE1) + xi + self.price_term(p, x)) / (1 - self.rho))
         nest = (NESTS[:, None] == NESTS) @ odds + 1e-300
         return (odds * nest**-self.rho / (1 + (odds * nest**-self.rho).sum(axis=0))).mean(axis=1)
@@ -91,9 +93,23 @@ class Game:
             found[j, k] = (a - 8 * b + 8 * c - d) / 6e-3
         return found
 
+    def hessian(self, firm):
+        """Of a firm's profit in its products' x, y and xi, by second differences."""
+        own = np.flatnonzero(firm == FIRMS)
+        steps = [2e-3 * np.outer(np.eye(3)[k], np.eye(6)[j]) for j in own for k in range(3)]
 
-def check(price_form, cost_form, rho=0.0, rival_weight=0.0):
-    game = Game(price_form, cost_form, rho, rival_weight)
+        def second(step):
+            return sum(self.equilibrium(*(np.array([X, Y, XI]) + sign * step))[2][own[0]] for sign in (1, -1)) - twice
+
+        twice = 2 * self.equilibrium(X, Y, XI)[2][own[0]]
+        found = np.diag([second(step) for step in steps])
+        for a, b in zip(*np.triu_indices(len(steps), 1), strict=True):
+            found[a, b] = found[b, a] = (second(steps[a] + steps[b]) - found[a, a] - found[b, b]) / 2
+        return found / 2e-3**2
+
+
+def check(price_form, cost_form, rho=0.0, rival_weight=0.0, taste=0.0):
+    game = Game(price_form, cost_form, rho, rival_weight, taste)
     prices, shares, _ = game.equilibrium(X, Y, XI)
     products = pd.DataFrame({"market_ids": 1, "firm_ids": FIRMS, "nest": NESTS, "x": X, "y": Y, "fuel": FUEL})
     demand = {"linear": "0 + x + y", "sigma": {"x": 0.5, "y": 0.3}} | PRICE_FORMS[price_form][0]
@@ -105,11 +121,17 @@ def check(price_form, cost_form, rho=0.0, rival_weight=0.0):
         characteristics={"chosen": ["x", "y", "xi"], "proportional": {"fuel": "x"}, "instruments": []},
         gmm={"steps": 1},
     )
+    if taste:
+        model = model.override({"demand.sigma": {"x": 0.5, "y": 0.3, "1": taste}, "characteristics.xi_taste": "1"})
     found = evaluate(model, products.assign(prices=prices, shares=shares), AGENTS).products
     assert_allclose(found["xi"], XI, atol=1e-9)
     assert_allclose(found["omega"], OMEGA, atol=1e-9)
     expected = game.conditions()
     assert_allclose(found[["foc[x]", "foc[y]", "foc[xi]"]], expected, rtol=0, atol=1e-7 * np.abs(expected).max())
+    own = np.diag(hessian := game.hessian(0))
+    assert_allclose(found[["soc[x]", "soc[y]", "soc[xi]"]][:2], own.reshape(2, 3), atol=2e-4 * np.abs(own).max())
+    largest = np.linalg.eigvalsh(hessian / np.sqrt(np.abs(np.outer(own, own))))[-1]
+    assert_allclose(found["firm_curvature"][:2], largest, rtol=5e-3)
 
 
 @pytest.mark.parametrize("cost_form", COST_FORMS)
@@ -121,3 +143,7 @@ def test_each_price_and_cost_form(price_form, cost_form):
 @pytest.mark.parametrize(("rho", "rival_weight"), [(0.4, 0), (0, 0.3), (0.4, 0.3)])
 def test_nests_and_partial_ownership(rho, rival_weight):
     check("over income", "quadratic", rho, rival_weight)
+
+
+def test_a_taste_for_quality():
+    check("over income", "quadratic", taste=0.4)
