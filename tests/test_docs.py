@@ -65,7 +65,7 @@ def test_examples_are_valid_and_links_lead_somewhere(page):
             schema.Specification.model_validate({"supply": {"costs": "1"}, **tables, "demand": demand})
     for target, heading in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
         text = (page.parent / target).read_text(encoding="utf-8")
-        assert not heading or f"# {heading.replace('-', ' ')}\n" in text.lower()
+        assert not heading or f"# {heading.replace('-', ' ')}\n" in text.lower().replace("-", " ")
 
 
 TABLES = {
