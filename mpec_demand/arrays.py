@@ -1,7 +1,8 @@
-"""Names for array types."""
+"""Names for array types, and what to do with values that are not finite."""
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -9,3 +10,12 @@ Array: TypeAlias = NDArray[Any]
 
 Tensor: TypeAlias = Any
 """In the kernels: a NumPy array, or a jet that carries its derivatives."""
+
+
+def magnitude(errors: Array) -> Array:
+    """Absolute values, with an undefined error as an infinite one."""
+    return np.where(np.isnan(errors), np.inf, np.abs(errors))
+
+
+def finite_or_zero(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)

@@ -42,9 +42,8 @@ class CharacteristicMoments(Moments):
         changes the price slope, the slope in the same two ways.
         """
         market, op, firms = demand.market, demand.market.op, demand.market.firms[0]
-        responses, stakes = list(conduct.responses(demand, markup)), op.transpose(op.dense(firms.total))
-        profit_by_price = stakes * demand.shares + op.transpose(demand.by_price) @ (stakes * markup)
-        adjoint = op.solve(op.transpose(conduct.by_price(demand, responses)), profit_by_price)
+        responses = list(conduct.responses(demand, markup))
+        adjoint = op.solve(op.transpose(conduct.by_price(demand, responses)), demand.profits_by_price(markup))
         multipliers = adjoint @ op.transpose(op.dense(firms.member))  # λ_f(l),j in row j and column l
 
         direct = demand.choices.probability * demand.net_markup(market.firms, markup)

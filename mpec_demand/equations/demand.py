@@ -32,6 +32,12 @@ class Demand(Generic[M]):
         """Δ, with ∂s_j/∂p_l in row j and column l."""
         return self.choices.response.matrix(self.market.weights, self.slope())
 
+    def profits_by_price(self, markup: M) -> M:
+        """∂Π_f/∂p_l, in row l and column f."""
+        op = self.market.op
+        stakes = op.transpose(op.dense(self.market.firms[0].total))
+        return stakes * self.shares + op.transpose(self.by_price) @ (stakes * markup)
+
     def own_slopes(self) -> M:
         """Δ's diagonal, without the rest of it."""
         response = self.choices.response

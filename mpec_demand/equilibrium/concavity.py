@@ -8,19 +8,21 @@ from ..arrays import Array
 from ..equations.conduct import Bertrand
 from ..inputs.expression import XI
 from ..kernels import marginal_profits
+from ..kernels.batches import make_batches
 from ..kernels.markets import Markets
 from ..kernels.profit_hessians import Effects, profit_hessians
 from ..problem.design import Term, matrix
 from ..problem.problem import Problem
 from .economy import Economy
 from .rechoosing import FirstStage, chosen_values
+from .second_order import largest_eigenvalue
 
 MOST_WORK = 3e10
 """About a nanosecond each. The smallest markets are checked first, for as long as this lasts."""
 STEP = 1e-5
 
 
-def second_order_conditions(economy: Economy) -> tuple[Array, Array]:
+def second_order_conditions(economy: Economy, solved: bool = True) -> tuple[Array, Array]:
     """By row: d²Π/dx² for each characteristic, and the largest eigenvalue of the firm's whole Hessian.
 
     The Hessian is scaled to a diagonal of ±1 for that, so it has no units. Rows that were not checked have NaN.
@@ -31,7 +33,7 @@ def second_order_conditions(economy: Economy) -> tuple[Array, Array]:
         problem, problem.structure.characteristics
     )
     source = np.flatnonzero(_affordable(problem, tuned)[problem.markets.codes])
-    if not len(source):
+    if not (solved and len(source)):
         return own, largest
     part = economy if len(source) == len(problem) else economy.rows(source)
     with np.errstate(all="ignore"):
@@ -39,10 +41,7 @@ def second_order_conditions(economy: Economy) -> tuple[Array, Array]:
             real = np.repeat(rows >= 0, own.shape[1], axis=1)
             hessians = np.where(real[..., None] & real[:, None], hessians, -np.eye(real.shape[1]))
             diagonal = np.diagonal(hessians, axis1=1, axis2=2)
-            scale = np.where(diagonal == 0, 1, np.abs(diagonal)) ** -0.5
-            scaled = scale[..., None] * (hessians + hessians.mT) / 2 * scale[:, None]
-            finite = np.isfinite(scaled).all(axis=(1, 2))
-            values = np.where(finite, np.linalg.eigvalsh(np.where(finite[:, None, None], scaled, 0))[:, -1], np.nan)
+            values = largest_eigenvalue(hessians, np.where(diagonal == 0, 1, np.abs(diagonal))[..., None] ** -0.5)
             own[source[rows[rows >= 0]]] = diagonal[real].reshape(-1, own.shape[1])
             largest[source[rows[rows >= 0]]] = np.repeat(values, (rows >= 0).sum(axis=1))
     return own, largest
@@ -116,8 +115,6 @@ def _by_differences(economy: Economy) -> Iterator[tuple[Array, Array]]:
         moved = values.copy()
         moved[place == position, kind] += steps[kind]
         slopes[..., position, kind] = (stage.conditions(moved)[0] - at) / steps[kind]
-    with Markets(problem) as markets:
-        stacks = [np.where(f.cells < 0, -1, each.rows.flat[f.cells]) for each in markets.batches for f in each.firms]
-    for rows in stacks:
+    for rows in (firms.rows(batch) for batch in make_batches(problem, threads=1) for firms in batch.firms):
         blocks = slopes[rows[..., None], :, place[rows][:, None]]
         yield rows, blocks.transpose(0, 1, 3, 2, 4).reshape(len(rows), *[rows.shape[1] * len(steps)] * 2)

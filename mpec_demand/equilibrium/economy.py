@@ -1,5 +1,6 @@
 """The estimated model in other circumstances: an `Economy` is a problem with the point at which its equations hold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..inputs.table import Groups, Table
-from ..kernels.batches import Batch, assemble
 from ..kernels.markets import Markets, Point
 from ..kernels.numpy_algebra import NumPy
 from ..nlp.criterion import Criterion
@@ -58,14 +58,16 @@ class Economy:
 
     def with_markups(self) -> "Economy":
         """With the markups at which the prices are optimal."""
+        markups = self._by_row(lambda kernel, shares: kernel.markups(shares))
+        return self.with_costs(self.problem.data.price - markups)
+
+    def _by_row(self, measure: Callable[[Any, Any], Array]) -> Array:
+        """A function of each batch's kernel and its shares."""
         with Markets(self.problem) as markets:
-
-            def task(batch: Batch) -> Array:
-                kernel: Any = markets.kernel(batch, self.point.theta)
-                return kernel.markups(kernel.shares(batch.take(self.point.delta)))
-
-            return self.with_costs(
-                self.problem.data.price - assemble(markets.batches, markets.each(task, markets.batches))
+            return markets.by_row(
+                lambda batch: measure(
+                    k := markets.kernel(batch, self.point.theta), k.shares(batch.take(self.point.delta))
+                )
             )
 
     def refitted(self, theta: Array) -> "Economy":
@@ -114,12 +116,7 @@ class Economy:
         return Economy(replace(self.problem, shares=shares[:, 0], data=data), self.point)
 
     def with_predicted_shares(self) -> "Economy":
-        with Markets(self.problem) as markets:
-
-            def task(batch: Batch) -> Array:
-                return markets.kernel(batch, self.point.theta).shares(batch.take(self.point.delta)).shares
-
-            return self.with_shares(assemble(markets.batches, markets.each(task, markets.batches)))
+        return self.with_shares(self._by_row(lambda _, shares: shares.shares))
 
     def settled(self) -> "Economy":
         """With the shares that the model predicts, and the markups at which these prices would be optimal."""

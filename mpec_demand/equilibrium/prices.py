@@ -10,11 +10,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, magnitude
 from ..equations.demand import Demand
 from ..equations.market import ProductData
 from ..inputs.expression import evaluate
-from ..kernels.batches import Batch, assemble, gather
+from ..kernels.batches import Batch, gather
 from ..kernels.fixed_point import iterate
 from ..kernels.logit_prices import LogitPrices
 from ..kernels.markets import Markets
@@ -143,7 +143,7 @@ class PriceGame:
         # Where demand slopes up, profit is still followed uphill, though by no more than doubling the price.
         limit = np.abs(price) + self.batch.problem.price_scale
         change = np.where(self.free, np.clip(gradient / np.abs(own), -limit, limit), 0)
-        errors = np.nan_to_num(np.where(self.free, np.abs(gradient / shares), 0), nan=np.inf, posinf=np.inf)
+        errors = np.where(self.free, magnitude(gradient / shares), 0)
         return change, errors.max(axis=1, keepdims=True)
 
     def only(self, chosen: Array) -> "PriceGame":
@@ -187,5 +187,5 @@ def solve_prices(markets: Markets, primitives: Primitives, start: Array) -> tupl
         price, error = game.solve(batch.take(start))
         return np.concatenate([price, game.gradient(price)[0], error + 0 * price], axis=-1)
 
-    price, shares, errors = np.hsplit(assemble(markets.batches, markets.each(task, markets.batches)), 3)
+    price, shares, errors = np.hsplit(markets.by_row(task), 3)
     return price, shares, errors

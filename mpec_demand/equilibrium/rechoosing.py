@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..inputs.expression import XI
 from ..inputs.table import Groups
-from ..kernels.batches import Batch, assemble
+from ..kernels.batches import Batch
 from ..kernels.markets import Markets, Point
 from ..kernels.numpy_algebra import NumPy
 from ..nlp.direct import conditions_at
@@ -83,7 +83,7 @@ class FirstStage:
                 delta, markup = np.split(batch.take(economy.point.variables), 2, axis=-1)
                 return markets.integrals(batch, economy.point.theta[None, :, None], delta, markup)
 
-            point = replace(economy.point, integrals=assemble(markets.batches, markets.each(task, markets.batches)))
+            point = replace(economy.point, integrals=markets.by_row(task))
         self.markups = np.where(errors[:, None] <= SOLVED, economy.point.variables[:, 1:2], self.markups)
         nu = np.where(errors[:, None] <= SOLVED, np.hstack(conditions_at(economy.problem, point)), np.nan)
         return np.tensordot(self.probabilities, nu.reshape(-1, *values.shape), 1), economy

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, magnitude
 from ..errors import InputError
 from ..inputs.expression import XI
 from ..inputs.scenario import Scenario
@@ -81,7 +81,7 @@ def _solve(economy: Economy, targets: Array, units: Array) -> tuple[Array, Array
         return np.stack([(gaps(x + STEP * step) - at) / STEP for step in np.eye(size * kinds)[:columns]], axis=-1)
 
     def worst(values: Array) -> Array:
-        return np.nan_to_num(np.abs(values).max(axis=1), nan=np.inf, posinf=np.inf)
+        return magnitude(values).max(axis=1)
 
     x = (start / units).reshape(count, -1)
     gap = gaps(x)

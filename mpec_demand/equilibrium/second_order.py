@@ -5,7 +5,6 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from ..arrays import Array
 from ..equations.demand import Demand
-from ..kernels.batches import FirmStack
 from ..kernels.general import splits_by_firm
 from .prices import PriceGame
 
@@ -25,10 +24,7 @@ def largest_eigenvalues(game: PriceGame, price: Array, demand: Demand[Array]) ->
     largest = np.full(len(price), -np.inf)
     for stack in batch.firms:
         size = stack.cells.shape[1]
-        for piece in np.array_split(
-            np.arange(len(stack.cells)), min(len(stack.cells), stack.cells.size * size // PIECE_ENTRIES + 1)
-        ):
-            firms = FirmStack(stack.cells[piece], stack.markets[piece])
+        for firms in stack.pieces(stack.cells.size * size // PIECE_ENTRIES + 1):
             if whole is None and size > MOST_DENSE:
                 values = np.array([_largest_by_differences(game, price, unit, cells) for cells in firms.cells])
             else:
@@ -37,12 +33,16 @@ def largest_eigenvalues(game: PriceGame, price: Array, demand: Demand[Array]) ->
                 else:
                     local = firms.cells % price.shape[1]
                     hessian = whole[firms.markets[:, None, None], local[..., None], local[:, None]]
-                scale = firms.own(unit)
-                scaled = scale * (hessian + hessian.mT) / 2 * scale.mT - (scale == 0) * np.eye(size)
-                finite = np.isfinite(scaled).all(axis=(1, 2))
-                values = np.where(finite, np.linalg.eigvalsh(np.where(finite[:, None, None], scaled, 0))[:, -1], np.nan)
+                values = largest_eigenvalue(hessian, firms.own(unit))
             np.maximum.at(largest, firms.markets, values)
     return largest
+
+
+def largest_eigenvalue(hessians: Array, scale: Array) -> Array:
+    """Of each matrix's symmetric part, times `scale` (B × n × 1) on both sides. A zero there leaves a row out."""
+    scaled = scale * (hessians + hessians.mT) / 2 * scale.mT - (scale == 0) * np.eye(scale.shape[1])
+    finite = np.isfinite(scaled).all(axis=(1, 2))
+    return np.where(finite, np.linalg.eigvalsh(np.where(finite[:, None, None], scaled, 0))[:, -1], np.nan)
 
 
 def _largest_by_differences(game: PriceGame, price: Array, unit: Array, cells: Array) -> float:

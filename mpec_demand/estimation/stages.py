@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, finite_or_zero
 from ..equations.estimators import ContinuouslyUpdated, LeastSquares, Sandor
 from ..equilibrium.economy import Economy
 from ..errors import InputError
@@ -125,7 +125,7 @@ class Stages:
             columns = problem.absorbers["xi"](Economy(problem, point).derivatives()["xi"][:, problem.parameters.free])
         else:
             return criterion.explicit
-        columns = np.nan_to_num(columns, posinf=0, neginf=0)
+        columns = finite_or_zero(columns)
         problem = _just_identified(problem, columns[:, independent(columns, [""] * columns.shape[1], "", [])])
         return Criterion(problem, first_root(problem), held=problem.parameters.free)
 

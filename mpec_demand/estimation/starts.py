@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, finite_or_zero
 from ..errors import InputError, counted, listing
 from ..kernels.markets import Markets, Point
 from ..kernels.numpy_algebra import NumPy
@@ -111,7 +111,7 @@ def _fit(
     if delta is not None:
         with np.errstate(all="ignore"):
             columns = structure.cost.columns(NumPy, data, delta - data.linear @ theta[structure.beta, None])
-        where, columns = structure.gamma, np.nan_to_num(columns, posinf=0, neginf=0)
+        where, columns = structure.gamma, finite_or_zero(columns)
     if not chosen[where].any() or not np.isfinite(outcome).all():
         return theta
     system = np.column_stack([columns[:, chosen[where]], outcome[:, 0] - columns @ (theta * ~chosen)[where]])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array
+from ..arrays import Array, finite_or_zero
 from ..kernels.markets import Markets, Point
 from ..nlp.criterion import Criterion
 from ..nlp.direct import errors_at, mean_moments
@@ -123,7 +123,7 @@ def _in_variance(markets: Markets, problem: Problem, point: Point, position: int
         moved = solved(markets, theta, point.delta, EXACT)
         moments += weight * mean_moments(problem, errors_at(problem, moved)) / step**2
         xi += weight * moved.delta[:, 0] / step**2
-    return np.nan_to_num(moments, posinf=0, neginf=0), np.nan_to_num(xi, posinf=0, neginf=0)
+    return finite_or_zero(moments), finite_or_zero(xi)
 
 
 def _absorbed(problem: Problem, slopes: dict[str, Array]) -> list[str]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array
+from ..arrays import Array, finite_or_zero, magnitude
 from ..errors import counted, listing
 from ..nlp.expansion import Expansion
 from ..problem.restrictions import linearised
@@ -41,6 +41,10 @@ class Convergence:
         return replace(self, converged=False, reason=reason)
 
 
+def equations_hold(checks: Convergence) -> bool:
+    return checks.share_error <= SHARE_TOLERANCE and checks.pricing_error <= PRICING_TOLERANCE
+
+
 class Examination:
     """The objective as a function of the searched parameters alone, to second order about a feasible point."""
 
@@ -50,7 +54,7 @@ class Examination:
         self.expansion, self.point, self.scale = expansion, expansion.point, parameters.scale[searched]
         self.theta = self.point.theta[searched] * self.scale
         self.lower, self.upper = parameters.lower[searched] * self.scale, parameters.upper[searched] * self.scale
-        errors = np.nan_to_num(np.abs(expansion.errors), nan=np.inf, posinf=np.inf)
+        errors = magnitude(expansion.errors)
         self.share_errors, self.pricing_errors = errors[:, 0], errors[:, 1:2].sum(axis=1)
         self.feasible = bool(
             expansion.finite
@@ -95,7 +99,7 @@ class Examination:
         if not len(self.scale):
             return np.zeros((0, 0))
         whole = 2 * jacobian.T @ jacobian + self.expansion.curvature(2 * self.expansion.settled_g)
-        whole = np.nan_to_num(whole, posinf=0, neginf=0) / np.outer(self.scale, self.scale)
+        whole = finite_or_zero(whole) / np.outer(self.scale, self.scale)
         return whole + np.tensordot(self.multipliers / self.lengths, self.hessians, 1)
 
     @cached_property

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ConvergenceWarning, InputError
-from ..estimation.verdict import PRICING_TOLERANCE, SHARE_TOLERANCE
+from ..estimation.verdict import equations_hold
 from ..inputs.files import parse_setting
 from ..inputs.model import Model
 from ..inputs.scenario import read_scenario
@@ -54,7 +54,7 @@ def solve(options: Namespace) -> int:
 
 def evaluate(options: Namespace) -> int:
     checks = _estimate(options, optimise=False).convergence
-    return _status(checks.share_error <= SHARE_TOLERANCE and checks.pricing_error <= PRICING_TOLERANCE, checks.reason)
+    return _status(equations_hold(checks), checks.reason)
 
 
 def compare(options: Namespace) -> int:

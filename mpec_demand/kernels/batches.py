@@ -71,6 +71,14 @@ class FirmStack:
     markets: Array
     """Each firm's market within the batch, in ascending order."""
 
+    def pieces(self, count: int) -> list["FirmStack"]:
+        parts = np.array_split(np.arange(len(self.cells)), min(len(self.cells), count))
+        return [FirmStack(self.cells[part], self.markets[part]) for part in parts]
+
+    def rows(self, batch: "Batch") -> Array:
+        """B × n rows of the product data, padded with −1."""
+        return np.where(self.cells < 0, -1, batch.rows.flat[self.cells])
+
     def own(self, values: Array) -> Array:
         """T × J × K to B × n × K."""
         return gather(values.reshape(values.shape[0] * values.shape[1], values.shape[2]), self.cells)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, finite_or_zero, magnitude
 
 Step = Callable[[Array], tuple[Array, Array]]
 """Gives the step at x, and each market's error (T × 1 × 1)."""
@@ -15,7 +15,7 @@ MEMORY = 6
 
 def with_error(change: Array) -> tuple[Array, Array]:
     """A step, with its largest entry in each market as the error."""
-    return change, np.nan_to_num(np.abs(change).max(axis=1, keepdims=True), nan=np.inf, posinf=np.inf)
+    return change, magnitude(change).max(axis=1, keepdims=True)
 
 
 def iterate(
@@ -47,7 +47,7 @@ def _plain(step: Step, x: Array) -> Iterates:
     while True:
         change, error = step(x)
         yield x, error
-        x = x + np.nan_to_num(change, posinf=0, neginf=0)
+        x = x + finite_or_zero(change)
 
 
 def _squarem(step: Step, x: Array) -> Iterates:
@@ -65,7 +65,7 @@ def _squarem(step: Step, x: Array) -> Iterates:
         yield trial, trial_error
         safe = trial_error < 1e3 * error
         cap = np.where(safe, np.where(length == cap, 4 * cap, cap), np.maximum(1, cap / 4))
-        x = np.where(safe, trial + third, x + np.nan_to_num(first + second, posinf=0, neginf=0))
+        x = np.where(safe, trial + third, x + finite_or_zero(first + second))
 
 
 def _anderson(step: Step, x: Array) -> Iterates:

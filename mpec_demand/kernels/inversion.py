@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, magnitude
 from .general import GeneralKernel
 from .logit import LogitKernel
 
@@ -27,7 +27,7 @@ def invert(kernel: Kernel, delta: Array | None, tolerance: float) -> tuple[Array
     def measure(point: Array, shares: Any) -> tuple[Array, Array]:
         error = np.abs(shares.residual).max(axis=1, keepdims=True)
         potential = shares.inclusive_value() @ batch.weights.mT - observed.mT @ point
-        return np.nan_to_num(error, nan=np.inf, posinf=np.inf), potential
+        return magnitude(error), potential
 
     delta = kernel.first_guess() if delta is None else delta
     shares = kernel.shares(delta)

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..arrays import Array, Tensor
+from ..arrays import Array, Tensor, magnitude
 from ..cores import usable_cores
 from ..problem.problem import Problem
 from . import marginal_profits
@@ -107,6 +107,10 @@ class Markets:
         items = list(items)
         return list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
 
+    def by_row(self, task: Callable[[Batch], Array]) -> Array:
+        """Each batch's T × J × K answer, as N × K."""
+        return assemble(self.batches, self.each(task, self.batches))
+
     def integrals(self, batch: Batch, theta: Tensor, *variables: Tensor) -> Tensor:
         """What `Point.integrals` holds, for a batch's δ and η, as arrays or jets."""
         problem, delta, markup = self.problem, variables[0], variables[-1]
@@ -133,10 +137,10 @@ class Markets:
                 parts.append(self.integrals(batch, theta[None, :, None], *parts[1:]))
             return np.concatenate(parts, axis=-1)
 
-        found = assemble(self.batches, self.each(task, self.batches))
+        found = self.by_row(task)
         blocks = 1 + structure.supply
         point = Point(theta, found[:, 1 : 1 + blocks], found[:, 1 + blocks :] if self.problem.has_integrals else None)
-        return point, np.nan_to_num(np.abs(found[:, 0]), nan=np.inf, posinf=np.inf)
+        return point, magnitude(found[:, 0])
 
     def price_effects(self, point: Point) -> tuple[Array, Array | None, Array]:
         """Own-price elasticities, markups if firms are known, and each market's weight on upward-sloping demand."""
@@ -149,5 +153,5 @@ class Markets:
             markups = [] if problem.firms is None else [kernel.markups(shares)]
             return np.concatenate([slopes * batch.products.price / shares.shares, *markups], axis=-1)
 
-        found = assemble(self.batches, self.each(task, self.batches))
+        found = self.by_row(task)
         return found[:, 0], None if problem.firms is None else found[:, 1], rising

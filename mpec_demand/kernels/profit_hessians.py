@@ -38,6 +38,7 @@ def profit_hessians(batch: Batch, theta: Array, variables: Array, effects: Effec
     tastes = np.concatenate([np.ones_like(w), demand.tastes], axis=1)
     responses, by_markup = list(conduct.responses(demand, markup)), conduct.by_markup(demand)
     inverse = NumPy.solve(conduct.by_price(demand, responses), np.broadcast_to(np.eye(size), by_markup.shape))
+    adjoints = inverse.mT @ demand.profits_by_price(markup)
     # Both are T × J × J × K, for price or condition, product, and its characteristic.
     gradient = np.stack(
         [responses[0][0].matrix(w.mT, batch.take(effects.utility[:, k]) @ tastes) for k in range(kinds)], axis=-1
@@ -46,13 +47,12 @@ def profit_hessians(batch: Batch, theta: Array, variables: Array, effects: Effec
     passed = -(inverse @ gradient.reshape(*by_markup.shape[:2], -1)).reshape(gradient.shape)
 
     for stack in batch.firms:
-        pieces = len(stack.cells) * size * max(size, w.shape[-1]) // BATCH_CELLS + 1
-        for piece in np.array_split(np.arange(len(stack.cells)), min(len(stack.cells), pieces)):
-            at, cells = stack.markets[piece], stack.cells[piece]
-            rows, own, firm = np.where(cells < 0, -1, batch.rows.flat[cells]), cells % size, np.arange(len(at))[:, None]
+        for piece in stack.pieces(len(stack.cells) * size * max(size, w.shape[-1]) // BATCH_CELLS + 1):
+            at, cells, rows = piece.markets, piece.cells, piece.rows(batch)
+            own, firm = cells % size, np.arange(len(at))[:, None]
             stake = (own[:, None] == np.arange(size)[:, None])[..., None] & (cells >= 0)[:, None, :, None]
             stake = 1.0 * stake.any(axis=2)
-            kappa = -inverse[at].mT @ (stake * demand.shares[at] + demand.by_price[at].mT @ (stake * markup[at]))
+            kappa = -(adjoints[at] * (member[at, own[:, 0]][:, None])).sum(axis=-1, keepdims=True)
             firms = Grouping(NumPy, member[at], member[at].mT)
             uu, eu = lagrangian_responses(
                 demand.choices.probability[at], kappa * a[at], markup[at], firms, kappa, stake

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, finite_or_zero
 from ..equations.market import ProductData
 from ..kernels.batches import Batch, market_shapes
 from ..kernels.markets import Point
@@ -96,7 +96,7 @@ class CasadiProgram(Symbolic):
 
     def value(self, x: Symbols) -> Array:
         found = casadi.Function("start", self.x, [x]).call(list(map(_numbers, self.starts)))[0].full()
-        return np.nan_to_num(found, posinf=0, neginf=0)
+        return finite_or_zero(found)
 
     def sparse(self, matrix: sparse.sparray) -> Symbols:
         entries = sparse.csc_array(matrix).sorted_indices()

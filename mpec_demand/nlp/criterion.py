@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Tensor
+from ..arrays import Array, Tensor, finite_or_zero
 from ..equations.algebra import column
 from ..equations.estimators import Estimator, Gmm
 from ..kernels.markets import Point
@@ -103,7 +103,7 @@ class Criterion:
             theta = self.best_profile(point.theta[:, None], point.delta, point.markup, point.integrals)[:, 0]
             theta = np.where(np.isfinite(theta), theta, point.theta)
             mean = mean_moments(self.problem, errors_at(self.problem, replace(point, theta=theta)))
-            theta[self.projected] -= np.nan_to_num(self.regression @ mean[:, 0], posinf=0, neginf=0)
+            theta[self.projected] -= finite_or_zero(self.regression @ mean[:, 0])
         return replace(point, theta=theta)
 
     def objective(self, point: Point) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from ..arrays import Array
+from ..arrays import Array, finite_or_zero
 from ..equations.algebra import stack
 from ..equations.market import ProductData
 from ..errors import InputError
@@ -70,7 +70,7 @@ class PyomoProgram(Symbolic):
         self.model.objective = pyo.Objective(expr=self.criterion.unit * objective.entries[0, 0])
 
     def value(self, x: Symbols) -> Array:
-        return np.nan_to_num(parts(x)[1], posinf=0, neginf=0)
+        return finite_or_zero(parts(x)[1])
 
     def sparse(self, matrix: Any) -> Array:
         return matrix.toarray()

@@ -10,7 +10,7 @@ from ..equilibrium.concavity import second_order_conditions
 from ..equilibrium.economy import Economy
 from ..estimation.cautions import concavity_cautions, price_cautions
 from ..estimation.gmm import Fit
-from ..estimation.verdict import PRICING_TOLERANCE, SHARE_TOLERANCE
+from ..estimation.verdict import equations_hold
 from ..kernels.markets import Markets
 from ..nlp.direct import conditions_at, errors_at
 from ..problem.problem import Problem
@@ -61,10 +61,7 @@ def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]
 def _choice_outputs(fit: Fit) -> tuple[dict[str, Array], list[str]]:
     """The first- and second-order conditions for characteristics."""
     problem, names = fit.problem, fit.problem.structure.chosen
-    own, largest = np.full((len(problem), len(names)), np.nan), np.full(len(problem), np.nan)
-    checks = fit.convergence
-    if solved := checks.share_error <= SHARE_TOLERANCE and checks.pricing_error <= PRICING_TOLERANCE:
-        own, largest = second_order_conditions(Economy(problem, fit.point))
+    own, largest = second_order_conditions(Economy(problem, fit.point), solved := equations_hold(fit.convergence))
     columns = {f"foc[{name}]": nu[:, 0] for name, nu in zip(names, conditions_at(problem, fit.point), strict=True)}
     columns |= {f"soc[{name}]": values for name, values in zip(names, own.T, strict=True)}
     return columns | {"firm_curvature": largest}, concavity_cautions(problem, own, largest) if solved else []
