@@ -26,7 +26,9 @@ def install(extra: str) -> None:
     print(f"Installing mpec-demand[{extra}] in {ENVIRONMENT}", file=sys.stderr)
     if not any(ENVIRONMENT.glob("installed-*")) or not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"], cwd=ROOT):
+    if subprocess.call(
+        [PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".[{extra}]"], cwd=ROOT
+    ):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(state)
 
@@ -41,6 +43,9 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036 (this script is run before anything has checked the version)
         sys.exit("mpec-demand needs Python 3.11 or later.")
     first = arguments[0] if arguments else ""
+    # Modules are compiled as they are first used, which is quicker than compiling them all, and kept in .venv.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    os.environ["PYTHONPYCACHEPREFIX"] = str(ENVIRONMENT / "compiled")
     install("dev" if first in ("test", "python") else "examples")
     if first == "test":
         return test(arguments[1:])

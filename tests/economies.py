@@ -10,11 +10,12 @@ import pyblp
 from mpec_demand import Model
 from mpec_demand.inputs.model import specification_of
 from mpec_demand.problem.build import build_problem
+from tests.peer_search import optimiser
 
 pyblp.options.verbose = False
 MODELS = Path(__file__).parent.parent / "models"
 TIGHT = {
-    "optimization": pyblp.Optimization("bfgs", {"gtol": 1e-7}),
+    "optimization": optimiser(),
     "iteration": pyblp.Iteration("squarem", {"atol": 1e-14}),
     "check_optimality": "gradient",
 }

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from mpec_demand import estimate, evaluate
 from tests.economies import TIGHT, demand_model, economy, peer_estimates, peer_problem, supply_model
+from tests.peer_search import optimiser
 
 LINEAR, COSTS = "1 + prices + x + y", "1 + x + w + v"
 SUPPLY = {"linear": LINEAR, "random": "0 + x + y + prices", "costs": COSTS, "demographics": "0 + income"}
@@ -151,7 +152,7 @@ def test_an_active_bound():
     model = demand_model(demand__sigma__x={"start": 0.4, "lower": 0, "upper": 0.5})
     result = estimate(model, *data())
     bounds = (np.diag([0, -np.inf]), np.diag([0.5, np.inf]))
-    options = TIGHT | {"optimization": pyblp.Optimization("l-bfgs-b", {"gtol": 1e-9, "ftol": 0})}
+    options = TIGHT | {"optimization": optimiser(bounded=True)}
     reference = peer_problem(*data(), **DEMAND).solve(np.diag([0.4, 0.6]), sigma_bounds=bounds, **options)
     assert result.converged
     assert result.params["sigma[x]"] == 0.5
