@@ -13,6 +13,7 @@ _HOMES = {
     "Counterfactual": "results.counterfactual",
     "InputError": "errors",
     "Model": "inputs.model",
+    "Profile": "results.profile",
     "Result": "results.result",
     "Simulation": "jobs.simulation",
     "batch": "jobs.batch",
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from .results.comparison import Comparison as Comparison
     from .results.counterfactual import Counterfactual as Counterfactual
     from .results.loading import load as load
+    from .results.profile import Profile as Profile
     from .results.result import Result as Result
     from .results.result import table as table
 

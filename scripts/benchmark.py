@@ -197,11 +197,12 @@ def wild_starts() -> Table:
 def agreement() -> Table:
     rows = []
     for path in sorted(MODELS.glob("*.toml")):
-        # The models with chosen characteristics end on α's bound. Fewer draws find the same kind of point sooner.
-        quick = {"integration.size": 128, "solver.max_iterations": 60}
-        model = Model.from_file(path, quick if "chosen" in path.name else JAPAN if "japan" in path.name else {})
-        if "japan" in path.name and not JAPAN:
+        data = JAPAN if "japan" in path.name else {}
+        if "japan" in path.name and not data:
             continue
+        model = Model.from_file(
+            path, {"data.products": data["data.products"]} if path.stem == "chosen_japan_cars" else data
+        )
         mpec, nfp = (estimate(model.override({"solver.method": method})) for method in ("mpec", "nfp"))
         gap = ((mpec.params - nfp.params).abs() / np.fmax(mpec.params.abs(), mpec.std_errors)).max()
         rows.append(

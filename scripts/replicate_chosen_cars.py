@@ -1,9 +1,8 @@
-"""Ponder, Petrin and Seo's car application: Tables 3 to 7, with other draws, starts and readings of the paper.
+"""Ponder, Petrin and Seo's car application: their Tables 4 to 7, and why Table 3 is not an estimate.
 
-It takes about 30 minutes of one core.
+It takes about 10 minutes of one core.
 """
 
-import numpy as np
 import pandas as pd
 from common import ROOT, arguments, markdown, publish
 
@@ -12,7 +11,6 @@ from mpec_demand import Model
 
 PAGE = "replications.md"
 COLUMNS = {"full": "Full IV", "partial": "Part IV", "costs": "MC moms", "dynamic": "Dynamic"}
-ALPHA = "pi[prices,I(1 / income)]"
 TABLE_4 = {"full": (-7.796, -8.219, 2394, 1398), "partial": (-8.482, -8.789, 2281, 1324)}
 TABLES_5_TO_7 = {  # For Full IV: two coefficients of each regression, and its R².
     "xi on own terms": ({"hpwt": 6.693, "mpd": -2.808}, 0.621),
@@ -21,26 +19,11 @@ TABLES_5_TO_7 = {  # For Full IV: two coefficients of each regression, and its R
     "omega on own terms": ({"log(hpwt)": 0.326, "air": 0.341}, 0.314),
     "omega on BLP instruments": ({"log(hpwt)": 0.048, "air": 0.155}, 0.578),
 }
-QUICK = {"integration.size": 256, "solver.max_iterations": 40}
-BLP_STARTS = {
-    "demand.sigma": {"1": 3.612, "hpwt": 4.628, "space": 2.056, "air": 1.818, "mpd": 1.05},
-    'demand.pi.prices."I(1 / income)".start': -80.0,
-}
-SPREAD = {"seed-1": {"integration.seed": 1}, "seed-2": {"integration.seed": 2}, "other-start": BLP_STARTS}
-READINGS = {
-    "rescaled": {"characteristics.rescale": True},
-    "no-taste-for-xi": {"characteristics.xi_taste": None},
-    "no-air": {"characteristics.chosen": ["hpwt", "space", "mpd", "xi"]},
-    "contemporaneous": {"characteristics.information": "contemporaneous"},
-    "blp-instruments": {"characteristics.instruments": "blp"},
-    "clustered": {"gmm.covariance": "clustered"},
-    "alpha-fixed": {'demand.pi.prices."I(1 / income)".fixed': -144.131},
-    "continuously-updated": {"gmm.estimator": "cue"},
-}
+QUICK = {"integration.size": 256, "solver.max_iterations": 60}
 
 
 def path(column: str) -> str:
-    return str(ROOT / "models" / f"chosen_cars_{column}.toml")
+    return str(ROOT / "models" / "ponder-petrin-seo" / f"{column}.toml")
 
 
 def ending(job: pd.Series) -> str:
@@ -51,44 +34,24 @@ def ending(job: pd.Series) -> str:
 
 
 def main() -> None:
-    options = arguments(__doc__, "chosen_cars").parse_args()
-    models = [path(column) for column in COLUMNS]
-    batches = [
-        {"models": models, "vary": {"run": {"main": {"solver.max_iterations": 60}}}},
-        {"models": models, "set": QUICK, "vary": {"run": SPREAD}},
-        {"models": models[:1], "set": QUICK, "vary": {"run": READINGS}},
-    ]
-    jobs = mpec_demand.batch(batches, options.out, workers=options.workers)
-    jobs["column"] = jobs["model"].str.removeprefix("chosen_cars_").map(COLUMNS)
-    results = {column: mpec_demand.load(options.out / "jobs" / f"chosen_cars_{column}_main") for column in COLUMNS}
-    papers = {}
-    for column in COLUMNS:
+    options = arguments(__doc__, "ponder_petrin_seo").parse_args()
+    jobs = mpec_demand.batch({"models": list(map(path, COLUMNS)), "set": QUICK}, options.out, workers=options.workers)
+    papers, rows = {}, []
+    for column, title in COLUMNS.items():
         if not (folder := options.out / f"paper_{column}").joinpath("result.json").exists():
-            mpec_demand.evaluate(Model.from_file(path(column), {"gmm.steps": 1})).save(folder)
+            # The instruments play no part in these checks, so the quickest will do.
+            given = {"gmm.steps": 1, "characteristics.instruments": "blp"}
+            mpec_demand.evaluate(Model.from_file(path(column), given)).save(folder)
         papers[column] = mpec_demand.load(folder)
-
-    names = papers["full"].params.index
-    rows = [[f"`{n}`", *(f"{each[c].params[n]:.3f}" for c in COLUMNS for each in (papers, results))] for n in names]
-    first_steps = {c: results[c].history.query("step == 1") for c in COLUMNS}
-    rows.append(
-        [
-            "first-step objective",
-            *(f"{v:.1f}" for c in COLUMNS for v in (papers[c].objective, first_steps[c]["objective"].iloc[-1])),
-        ]
-    )
-    rows.append(["seconds, slowest step", *(v for c in COLUMNS for v in ("", f"{slowest_step(results[c]):.0f}"))])
-    rows.append(["ending", *(v for _, job in jobs[jobs["run"] == "main"].iterrows() for v in ("", ending(job)))])
-    header = ["", *(text for title in COLUMNS.values() for text in (f"{title}: paper", "here"))]
-    publish(PAGE, "cars estimates", markdown(header, rows), options.write)
-
-    shown = [ALPHA, "beta[hpwt]", "sigma[hpwt]", "gamma[xi]"]
-    rows = [
-        [job["column"], job["run"], *(f"{job[name]:.3f}" for name in shown), ending(job)]
-        for _, job in jobs[jobs["run"] != "main"].iterrows()
+        convex = (papers[column].products.filter(like="soc[") > 0).sum()
+        counts = ", ".join(f"{count:,}" for count in convex)
+        rows.append([title, counts, ending(jobs.set_index("model").loc[column])])
+    header = [
+        "",
+        f"cars with profit convex in {', '.join(name[4:-1] for name in convex.index)}",
+        "estimation ends with",
     ]
-    publish(
-        PAGE, "cars spread", markdown(["column", "run", "−α", "β hpwt", "σ hpwt", "γ ξ", "ending"], rows), options.write
-    )
+    publish(PAGE, "cars checks", markdown(header, rows), options.write)
 
     rows = []
     for column, paper in TABLE_4.items():
@@ -109,13 +72,6 @@ def main() -> None:
     publish(
         PAGE, "cars diagnostics", markdown(["here (paper)", "coefficient", "coefficient", "R²"], rows), options.write
     )
-
-
-def slowest_step(result: mpec_demand.Result) -> float:
-    """Building its instruments included."""
-    ends = result.history.groupby("step")["seconds"].last().to_numpy().copy()
-    ends[-1] = result.seconds
-    return float(np.diff(ends, prepend=0).max())
 
 
 if __name__ == "__main__":

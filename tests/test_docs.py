@@ -56,7 +56,7 @@ def test_the_walk_through_a_component_quotes_the_source():
 def test_examples_are_valid_and_links_lead_somewhere(page):
     for text in (text for _, language, text in blocks(page) if language == "toml"):
         tables = tomllib.loads(text)
-        if "merge" in tables:
+        if {"merge", "tax"} & set(tables):
             scenario.Scenario.model_validate(tables)
         elif {"models", "monte_carlo"} & set(tables):
             plan.BatchFile.model_validate(tables)
@@ -85,6 +85,7 @@ PLACES = {
     "Demographic": [("model-file", "integration", "`demographics.NAME`")],
     "Gmm": [("model-file", "gmm")],
     "Characteristics": [("characteristics", "Keys"), ("characteristics", "From a BLP model to this one")],
+    "Innovations": [("instruments", "Innovations")],
     "Builder": [("instruments", "Built instruments")],
     **dict.fromkeys(["Survey", "Mean", "MicroMoment"], (("instruments", "Micro moments"),)),
     "Sandor": [("instruments", "Other estimators", "`[sandor]`")],

@@ -23,6 +23,9 @@ class Auxiliaries(Protocol[M]):
     def sum_by(self, codes: Positions, values: M) -> M:
         """The sum of the rows that have each code."""
 
+    def take(self, rows: Positions, values: M) -> M:
+        """Some rows, with zeros for row −1."""
+
     def absorb(self, residual: str, values: M) -> M:
         """Columns net of an equation's fixed effects."""
 

@@ -38,13 +38,16 @@ class Demand(Generic[M]):
         stakes = op.transpose(op.dense(self.market.firms[0].total))
         return stakes * self.shares + op.transpose(self.by_price) @ (stakes * markup)
 
+    def own_responses(self) -> M:
+        """∂P_ij/∂u_ij."""
+        own = self.choices.response.own
+        for _, left, right in self.choices.response.cross:
+            own = own - left * right
+        return own
+
     def own_slopes(self) -> M:
         """Δ's diagonal, without the rest of it."""
-        response = self.choices.response
-        own = response.own
-        for _, left, right in response.cross:
-            own = own - left * right
-        return (own * self.slope()) @ self.market.weights
+        return (self.own_responses() * self.slope()) @ self.market.weights
 
     @property
     def monopolist(self) -> list[Partition[M]]:

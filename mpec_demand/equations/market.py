@@ -41,6 +41,8 @@ class ProductData(Generic[M]):
     linear_slope_derivatives: M
     random_slope_derivatives: M
     cost_derivatives: M
+    fixed_costs: M
+    """W, the terms of all the slopes of fixed cost over market size, with zeros for those that contain ξ."""
 
     def arrays(self) -> list[M]:
         return [getattr(self, field.name) for field in fields(self)]

@@ -4,7 +4,7 @@ Each is a conditional mean over consumers and their choices, or a ratio of two. 
 parts, and a part is E[a_i x_j] over the survey's markets, for values a of consumers and x of products.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +36,7 @@ class MicroMoments(Moments):
         """Σ_i w_i P_ij a_i."""
         return demand.choices.probability @ (demand.market.weights * demand.market.surveyed)
 
-    def errors(self, steps: Auxiliaries[M], at: Solution[M], integrals: M) -> dict[str, M]:
+    def errors(self, steps: Auxiliaries[M], at: Solution[M], integrals: M, earlier: Mapping[str, M]) -> dict[str, M]:
         return {"micro": at.op.constant(self.targets[:, None]) - self.means(at.op, self.parts(steps, integrals))}
 
     def parts(self, steps: Auxiliaries[M], integrals: M) -> M:

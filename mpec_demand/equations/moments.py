@@ -1,7 +1,7 @@
 """The structural errors whose means, times instruments, are the moments."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic
@@ -47,13 +47,13 @@ class Moments(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def errors(self, steps: Auxiliaries[M], at: Solution[M], integrals: M) -> dict[str, M]:
-        """By name, as instruments refer to them."""
+    def errors(self, steps: Auxiliaries[M], at: Solution[M], integrals: M, earlier: Mapping[str, M]) -> dict[str, M]:
+        """By name, as instruments refer to them. `earlier` has the errors of the components before this one."""
 
 
 @dataclass(frozen=True)
 class DemandMoments(Moments):
-    def errors(self, steps: Auxiliaries[M], at: Solution[M], integrals: M) -> dict[str, M]:
+    def errors(self, steps: Auxiliaries[M], at: Solution[M], integrals: M, earlier: Mapping[str, M]) -> dict[str, M]:
         return {"xi": at.xi}
 
 
@@ -61,7 +61,7 @@ class DemandMoments(Moments):
 class CostMoments(Moments):
     cost: Cost
 
-    def errors(self, steps: Auxiliaries[M], at: Solution[M], integrals: M) -> dict[str, M]:
+    def errors(self, steps: Auxiliaries[M], at: Solution[M], integrals: M, earlier: Mapping[str, M]) -> dict[str, M]:
         """ω = c − X₃γ, or log c − X₃γ."""
         return {"omega": self.cost.index_of(at.op, at.cost) - self.cost.fitted(at.op, at.products, at.theta, at.xi)}
 
@@ -72,5 +72,5 @@ def structural_errors(moments: Sequence[Moments], steps: Auxiliaries[M], at: Sol
     first = 0
     for each in moments:
         own = at.op.columns(integrals, slice(first, first + each.width)) if each.width else integrals
-        found, first = found | each.errors(steps, at, own), first + each.width
+        found, first = found | each.errors(steps, at, own, found), first + each.width
     return found

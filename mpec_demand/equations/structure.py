@@ -26,6 +26,8 @@ class Structure:
     supply: bool
     """Whether markups are variables, and the pricing conditions constraints."""
     characteristics: CharacteristicMoments | None
+    phi: Span
+    tau: Span
 
     def utility(self, market: Market[M], theta: M, delta: M, tastes: M) -> M:
         """u_ij = δ_j + μ_ij."""

@@ -40,7 +40,7 @@ def solve_scenario(
     first_stage = pd.Series(dtype=object)
     chosen: dict[str, Array] = {}
     if scenario.rechoose:
-        changed, chosen, first_stage = rechosen(before, changed, scenario)
+        changed, chosen, first_stage = rechosen(before, changed, scenario, known)
     after = _equilibrium(changed)
     observed = outcome(
         problem, Primitives(before.point.theta, before.point.delta, before.costs), problem.data.price, False
@@ -108,6 +108,11 @@ def solve_scenario(
     for table in (totals, overall):
         table["surplus_change"] = table["surplus"] - table["surplus_before"]
         table["welfare_change"] = table["surplus_change"] + table["profit_change"] + table["tax_revenue"]
+        table["welfare_change"] -= table.get("fixed_cost_change", 0)
+    for name in (name.removesuffix("_before") for name in chosen if name.endswith("_before")):
+        for end in ("_before", ""):
+            sales = products[f"share{end}"].to_numpy() * weights[codes]
+            overall[f"mean[{name}]{end}"] = np.array([np.nansum(sales * products[name + end]) / sales.sum()])
     owners = sorted(set(changed.owners), key=natural_order)
     by_firm = _sums(products, pd.Index(owners).get_indexer(changed.owners), len(owners), weights[codes])
     return {
@@ -150,5 +155,6 @@ def _sums(products: pd.DataFrame, codes: Array, count: int, weights: Array) -> d
     spent = total(basket * np.nan_to_num(column("price_before")))
     with np.errstate(invalid="ignore"):
         change = total(basket * np.where(basket > 0, column("price_change"), 0)) / spent
-    names = ("share_before", "share", "profit_before", "profit", "profit_change", "tax_revenue")
+    names: tuple[str, ...] = ("share_before", "share", "profit_before", "profit", "profit_change", "tax_revenue")
+    names += ("fixed_cost_change",) * ("fixed_cost_change" in products)
     return {"price_change_percent": 100 * change, **{name: total(column(name)) for name in names}}

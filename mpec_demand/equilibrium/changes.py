@@ -10,14 +10,15 @@ from ..arrays import Array
 from ..errors import InputError
 from ..inputs.labels import Groups, natural_order, note
 from ..inputs.number_text import as_label
-from ..inputs.scenario import Scenario, Tax
+from ..inputs.scenario import Scenario
 from ..problem.ownership import build_ownership, by_firm
 from .economy import Economy
 from .edits import changed_values
 from .entrants import with_entrants
 from .estimated import Estimated
+from .levies import Levies, read_levies
 from .prices import Buyers
-from .selection import Catalogue, condition, known_labels, matching
+from .selection import Catalogue, known_labels, matching
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Changed:
     """Per unit, already part of the economy's costs."""
     buyers: list[Buyers]
     """The first pays only the taxes that apply to everyone."""
+    levies: Levies
     absorbed: Callable[[], Array]
     """The absorbed effects in demand."""
 
@@ -48,11 +50,11 @@ def apply_scenario(before: Economy, catalogue: Catalogue, known: Estimated, scen
         present &= ~catalogue.select(each, "remove")
     for each in scenario.hold:
         held |= catalogue.select(each, "hold")
-    costs, tariffs = economy.costs[:, 0], np.zeros(len(start))
+    costs, levies = economy.costs[:, 0], read_levies(economy.problem, catalogue, scenario)
     for shift in scenario.costs:
         costs = changed_values(costs, shift, catalogue.select(shift, "costs"))
-    for tariff in scenario.tariff:
-        tariffs += catalogue.select(tariff, "tariff") * (tariff.unit + tariff.rate * costs)
+    unit, rate = levies.on_costs(catalogue.table)
+    tariffs = unit[:, 0] + rate[:, 0] * costs
     economy = economy.with_costs((costs + tariffs)[:, None])
     if (held & np.isnan(start)).any():
         raise InputError("hold selects an entrant that has no price. Give it one, or narrow the selection.")
@@ -65,8 +67,8 @@ def apply_scenario(before: Economy, catalogue: Catalogue, known: Estimated, scen
         held[: len(before.problem)], 0, before.costs[:, 0]
     )
     owners, economy = _with_owners(economy, catalogue, draft.owners, scenario)
-    buyers = _buyers(economy, catalogue, scenario)
-    return Changed(economy, catalogue, owners, present, start, held, tariffs, buyers, draft.absorbed)
+    buyers = levies.buyers(catalogue.table)
+    return Changed(economy, catalogue, owners, present, start, held, tariffs, buyers, levies, draft.absorbed)
 
 
 def with_characteristics(economy: Economy, columns: dict[str, Array], xi: Array | None = None) -> Economy:
@@ -113,32 +115,3 @@ def _with_owners(economy: Economy, catalogue: Catalogue, firms: Array, scenario:
         )
     groups = Groups(pd.Index(labels).get_indexer(owners), labels)
     return owners, economy.with_ownership(build_ownership(groups, economy.problem.markets, conduct, weights))
-
-
-def _buyers(economy: Economy, catalogue: Catalogue, scenario: Scenario) -> list[Buyers]:
-    levies: list[tuple[Tax, float, str]] = [(each, 1, "tax") for each in scenario.tax]
-    levies += [(each, -1, "subsidy") for each in scenario.subsidy]
-    if not levies:
-        return [Buyers()]
-    agents = economy.problem.agents.table.reporting_to(catalogue.table.notes)
-    groups = {
-        each.consumers: condition(each.consumers, agents, f"{name}.consumers")
-        for each, _, name in levies
-        if each.consumers
-    }
-    for text, mask in groups.items():
-        if not mask.any():
-            raise InputError(f"No consumer has {text}. Check the condition, and the units of the agents' data.")
-    kinds = sum((mask * 2**bit for bit, mask in enumerate(groups.values())), np.zeros(len(agents), dtype=int))
-    found = []
-    for kind in np.unique([0, *np.unique(kinds)]):
-        unit, rate = np.zeros((2, len(catalogue.table), 1))
-        for each, sign, name in levies:
-            if not each.consumers or kind >> list(groups).index(each.consumers) & 1:
-                rows = catalogue.select(each, name)
-                unit[rows] += sign * each.unit
-                rate[rows] += sign * each.rate
-        if rate.min() <= -1:
-            raise InputError("The subsidies come to 100% of the price or more. A rate of 10% is written 0.1.")
-        found.append(Buyers(kinds == kind, unit, rate))
-    return found

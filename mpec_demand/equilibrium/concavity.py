@@ -99,7 +99,12 @@ def _effects(economy: Economy) -> Effects:
     index, curvature = (each @ theta[structure.gamma] for each in derivatives(terms.costs))
     slope = np.broadcast_to(structure.cost.slope(economy.costs), economy.costs.shape)
     curvature = curvature + structure.cost.positive * index[..., None] * index[:, None]
-    return Effects(utility[0], utility[1], slope * index, slope[..., None] * curvature)
+    assert structure.characteristics is not None
+    fixed = [
+        [matrix([*map(other.derivative, own)], with_quality) @ theta[part.gamma] for other in choices]
+        for own, part in zip(terms.fixed_costs, structure.characteristics.fixed_costs, strict=True)
+    ]
+    return Effects(utility[0], utility[1], slope * index, slope[..., None] * curvature, np.array(fixed).T)
 
 
 def _by_differences(economy: Economy) -> Iterator[tuple[Array, Array]]:

@@ -16,7 +16,7 @@ from ..problem.build import with_products
 from ..problem.form import rho_columns
 from ..problem.ownership import Ownership
 from ..problem.problem import Problem
-from .prices import Primitives, solve_prices
+from .prices import TOLERANCE, Primitives, solve_prices
 
 
 @dataclass(frozen=True)
@@ -124,28 +124,32 @@ class Economy:
         with Markets(problem) as markets:
             return Economy(problem, markets.solve(self.point.theta, self.point.delta, np.inf)[0])
 
-    def in_equilibrium(self, start: Array | None = None) -> tuple["Economy", Array]:
+    def in_equilibrium(self, start: Array | None = None, tolerance: float = TOLERANCE) -> tuple["Economy", Array]:
         """With equilibrium prices at these costs, and each row's market's error."""
         primitives = Primitives(self.point.theta, self.point.delta, self.costs)
         with Markets(self.problem) as markets:
             price, shares, errors = solve_prices(
-                markets, primitives, self.problem.data.price if start is None else start
+                markets, primitives, self.problem.data.price if start is None else start, tolerance
             )
         return self.with_prices(price).with_shares(shares), errors[:, 0]
 
-    def derivatives(self) -> dict[str, Array]:
-        """Each error's derivative in every parameter (N × parameters), with prices and shares held."""
+    def derivatives(self, focus: Array | None = None) -> dict[str, Array]:
+        """Each error's derivative in every parameter (N × parameters), with prices and shares held.
+
+        A `focus` on one firm's rows in each market is quicker, and leaves the other rows' conditions wrong.
+        """
         count, chosen = len(self.point.theta), self.problem.structure.characteristics
         problem = replace(
             self.problem,
             moments=[],
             micro=None,
+            innovations=None,
             linear_instruments=None,
             restrictions=[],
             structure=replace(self.problem.structure, characteristics=chosen and replace(chosen, rescaling={})),
         )
         criterion = Criterion(problem, np.zeros((0, 0)), held=np.ones(count, dtype=bool))
-        with Markets(problem) as markets:
+        with Markets(problem, focus) as markets:
             residuals = Expansion(markets, criterion, self.point, keep=False).residuals
         found = {name: np.zeros((len(problem), count)) for name in residuals}
         for name, jet in residuals.items():

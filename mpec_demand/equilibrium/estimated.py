@@ -86,7 +86,7 @@ class Estimated:
         whole: Callable[[], Economy],
         priced: Callable[[], Economy],
     ) -> None:
-        self.problem, self.rows, self.notes = problem, rows, notes
+        self.problem, self.rows, self.notes, self.whole = problem, rows, notes, whole
         self.table = table = problem.table.reporting_to(notes)
         spec, terms = problem.spec, problem.terms
         self.market, self.product, self.firm, self.nest = (

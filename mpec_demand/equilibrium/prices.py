@@ -24,7 +24,11 @@ from ..problem.problem import Problem
 TOLERANCE = 1e-10
 SOLVED = 1e-8
 """The largest |R_j / s_j| that still counts as an equilibrium."""
-_PRICED_FIELDS = ("linear", "linear_slope", "linear_curvature", "random", "random_slope", "random_curvature")
+_PRICED_FIELDS = [
+    part + end
+    for part in ("linear", "random")
+    for end in ("", "_slope", "_curvature", "_derivatives", "_slope_derivatives")
+]
 
 
 @dataclass(frozen=True)
@@ -155,10 +159,10 @@ class PriceGame:
             self.primitives,
         )
 
-    def solve(self, start: Array) -> tuple[Array, Array]:
+    def solve(self, start: Array, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
         """Prices and each market's error."""
-        price, error, _ = iterate("anderson", self.step, start, TOLERANCE, 40)
-        if (unsolved := error[:, 0, 0] > SOLVED / 10).any():
+        price, error, _ = iterate("anderson", self.step, start, tolerance, 40)
+        if (unsolved := error[:, 0, 0] > 10 * tolerance).any():
             price[unsolved], error[unsolved] = self.only(unsolved).climb(start[unsolved])
         return price, error
 
@@ -178,13 +182,15 @@ class PriceGame:
         return price, error
 
 
-def solve_prices(markets: Markets, primitives: Primitives, start: Array) -> tuple[Array, Array, Array]:
+def solve_prices(
+    markets: Markets, primitives: Primitives, start: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
     """Equilibrium prices, shares, and the error of each row's market, all N × 1."""
     repricing = Repricing(markets.problem)
 
     def task(batch: Batch) -> Array:
         game = PriceGame(batch, repricing, primitives)
-        price, error = game.solve(batch.take(start))
+        price, error = game.solve(batch.take(start), tolerance)
         return np.concatenate([price, game.gradient(price)[0], error + 0 * price], axis=-1)
 
     price, shares, errors = np.hsplit(markets.by_row(task), 3)

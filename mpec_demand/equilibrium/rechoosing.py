@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..inputs.expression import XI
 from ..inputs.table import Groups
 from ..kernels.batches import Batch
+from ..kernels.integrals import integrals
 from ..kernels.markets import Markets, Point
 from ..kernels.numpy_algebra import NumPy
 from ..nlp.direct import conditions_at
@@ -57,31 +58,33 @@ class FirstStage:
             economy = economy.with_costs(problem.structure.cost.shifted(NumPy, economy.costs, shock))
         self.base, self.markups = economy, economy.point.variables[:, 1:2]
 
-    def economy_at(self, values: Array) -> Economy:
-        """Prices start at the new costs plus the last markups found."""
-        base, table = self.base, self.base.problem.table
-        columns, xi = {}, None
-        for choice, column in zip(base.problem.choices, values[self.source].T, strict=True):
-            if choice.column == XI:
-                xi = column[:, None]
-                continue
-            columns[choice.column] = column
+    def columns_at(self, values: Array) -> dict[str, Array]:
+        """The chosen columns, and those that move in proportion."""
+        table, columns = self.base.problem.table, {}
+        for choice, column in zip(self.base.problem.choices, values[self.source].T, strict=True):
+            if choice.column != XI:
+                columns[choice.column] = column
             for follower in choice.followers:
                 columns[follower] = table.numbers(follower) * column / table.numbers(choice.column)
-        return with_characteristics(base, columns, xi)
+        return columns
+
+    def economy_at(self, values: Array) -> Economy:
+        xi = [values[self.source, k, None] for k, each in enumerate(self.base.problem.choices) if each.column == XI]
+        return with_characteristics(self.base, self.columns_at(values), *xi)
 
     def conditions(self, values: Array) -> tuple[Array, Economy]:
         """The expected ν, and the economy in equilibrium. ν is NaN in a market where there is none."""
         try:
             moved = self.economy_at(values)
+            # Prices start at the new costs plus the last markups found.
             economy, errors = moved.in_equilibrium(moved.costs + self.markups)
         except InputError:  # A term such as log(x) is undefined at these values.
             return np.full(values.shape, np.nan), self.base
         with Markets(economy.problem) as markets:
 
             def task(batch: Batch) -> Array:
-                delta, markup = np.split(batch.take(economy.point.variables), 2, axis=-1)
-                return markets.integrals(batch, economy.point.theta[None, :, None], delta, markup)
+                kernel, variables = markets.kernel(batch, economy.point.theta), batch.take(economy.point.variables)
+                return integrals(kernel, kernel.shares(variables[..., :1]), variables)[0][1].value()
 
             point = replace(economy.point, integrals=markets.by_row(task))
         self.markups = np.where(errors[:, None] <= SOLVED, economy.point.variables[:, 1:2], self.markups)

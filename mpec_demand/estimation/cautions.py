@@ -60,9 +60,11 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
         cautions.append(
             "A rho outside [0, 1) is not consistent with utility maximisation. Check the nests and instruments."
         )
+    if problem.innovations is not None:
+        cautions += _innovation_cautions(problem, theta)
     if optimised and not (problem.micro or problem.structure.supply):
         cautions += _weak_instruments(fit)
-    if not problem.spec.gmm.small_sample and (used := used_up(problem)):
+    if not (problem.spec.gmm.small_sample or problem.spec.gmm.jackknife) and (used := used_up(problem)):
         cautions += narrow_errors(len(problem), max(used.values()), problem.clusters, "gmm.small_sample = true")
     cautions += _unstated_populations(problem)
     if problem.spec.gmm.estimator == "least-squares":
@@ -77,6 +79,26 @@ def parameter_cautions(fit: Fit, optimised: bool) -> list[str]:
             f"The model is just identified, so the objective should be near 0, but it is {fit.objective:.4g}. The "
             "moment conditions are not met: try other starts, looser bounds or stronger instruments."
         )
+    return cautions
+
+
+def _innovation_cautions(problem: Problem, theta: Array) -> list[str]:
+    assert problem.innovations is not None
+    cautions, previous, rows = [], problem.innovations.previous, problem.innovations.usable
+    for error, lags in problem.innovations.phi.items():
+        if any(other == error and abs(theta[position]) >= 1 for other, position in lags):
+            cautions.append(f"phi[{error}] is not between -1 and 1, so {error} has no mean and a constant says little.")
+        if (
+            any(
+                (each.codes[rows] == each.codes[previous[rows]]).all() and each.sizes.mean() < 50
+                for each in problem.absorbers[error].effects
+            )
+            and not problem.innovations.differenced
+        ):
+            cautions.append(
+                f"Absorbing each product's own effect in {error} biases phi downwards in a short panel (Nickell 1981). "
+                "Set innovations.differenced = true in place of absorbing it."
+            )
     return cautions
 
 
@@ -158,12 +180,16 @@ def concavity_cautions(problem: Problem, own: Array, largest: Array) -> list[str
     terms = [term.label for term in problem.terms.costs if any(choice.affects(term) for choice, _ in blamed)]
     where = ", ".join(f"in {choice.name} for {count:,}" for choice, count in blamed)
     first = max(blamed, key=lambda pair: pair[1])[0]
-    name = next(each for each in (first.column, *first.followers) if any(t.uses([each]) for t in problem.terms.costs))
+    costly = (each for each in (first.column, *first.followers) if any(t.uses([each]) for t in problem.terms.costs))
+    name, terms = next(costly, first.column), terms or [first.name]
+    square = f"I({name if name.isidentifier() else f'`{name}`'} ** 2)"
+    remedy = f"add a term such as {square} to supply.costs, or raise its coefficient"
+    if square.replace(" ", "") in (term.replace(" ", "") for term in terms):
+        remedy = f"give gamma[{square}] a lower bound, or set convexity in a scenario"
     return [
         *cautions,
         f"The second-order conditions fail for the firms of {failed.sum():,} of {checked.sum():,} products, so their "
         "characteristics do not maximise profit at these parameters. Profit is convex "
         f"{where if convex.any() else 'in no one characteristic, but in several together'}. Cost must be more convex "
-        f"than it is in {', '.join(terms)}: add a term such as I({name if name.isidentifier() else f'`{name}`'} ** 2) "
-        "to supply.costs, or raise its coefficient.",
+        f"than it is in {', '.join(terms)}: {remedy}.",
     ]

@@ -13,14 +13,17 @@ from ..inputs.expression import ONE, XI
 from ..inputs.schema import Characteristics
 from ..inputs.table import Groups
 from ..kernels.numpy_algebra import NumPy
+from ..nlp.direct import errors_at
 from ..problem.absorb import combine
 from ..problem.chosen import Characteristic
 from ..problem.design import Term, matrix
 from ..problem.instruments import appended, independent, listed_terms
+from ..problem.panel import previous_markets
 from ..problem.problem import Problem
 from ..problem.rank import orthonormal
-from .information import InformationSet, lagged_information_sets, predicted_information_set
-from .timing import find_spells, previous_markets
+from .fitted_variance import fitted_variance
+from .information import InformationSet, known_columns, lagged_information_sets, predicted_information_set
+from .timing import find_spells
 
 Labelled = tuple[Array, list[str]]
 
@@ -29,16 +32,16 @@ def with_condition_moments(base: Problem, economy: Economy, notes: list[str]) ->
     """`base` has only the moments that do not depend on θ."""
     settings = base.spec.characteristics
     assert settings is not None
-    optimal = settings.instruments in ("optimal", "optimal-partial")
+    optimal = settings.instruments in ("optimal", "optimal-partial", "optimal-costs")
     lagged = settings.information == "lagged" and isinstance(settings.instruments, str)
-    previous = previous_markets(base, settings) if lagged else None
+    previous = previous_markets(base.spec, "characteristics", base.table, base.markets) if lagged else None
     known = np.ones(len(base), dtype=bool) if previous is None else previous[base.markets.codes] >= 0
     derivatives: dict[str, Array] = {}
-    shares = base.shares
-    if optimal or settings.per_share or settings.cost_instruments == "optimal":
+    shares, fitted = base.shares, settings.variance == "fitted"
+    if optimal or settings.per_share or fitted or settings.cost_instruments == "optimal":
         derivatives, shares, known = _expected(economy, settings, previous, notes)
     spells = find_spells(base, settings, notes)
-    weight = (known / shares**2 if settings.per_share else known)[spells.start] * spells.weight
+    weight = (known / shares**2 if settings.per_share and not fitted else known)[spells.start] * spells.weight
     if not weight.any():
         raise InputError(
             'characteristics.sample leaves no product. Lower characteristics.change, or use sample = "all".'
@@ -47,6 +50,9 @@ def with_condition_moments(base: Problem, economy: Economy, notes: list[str]) ->
         notes.append(f"The conditions of {np.count_nonzero(weight):,} of the {len(base):,} products are used.")
 
     sets: list[MomentSet] = []
+    weights = dict.fromkeys(base.structure.chosen, weight)
+    if fitted:
+        weights = _over_variances(economy, weight, shares, previous)
     for each in base.moments:
         columns = each.instruments
         if each.residual == "omega" and each.added and settings.cost_instruments != "listed":
@@ -55,11 +61,12 @@ def with_condition_moments(base: Problem, economy: Economy, notes: list[str]) ->
     for choice in base.choices:
         residual = f"foc[{choice.name}]"
         if optimal:
-            kept = base.parameters.free & (_own_parameters(base, choice) if settings.instruments != "optimal" else True)
+            kept = base.parameters.free & _instrumented(base, choice, settings)
             columns, labels = _nonzero(base, derivatives[residual], kept)
         else:
             columns, labels = _observed(base, settings, previous)
-        columns = columns[spells.start] * weight[:, None]
+            columns = columns * shares[:, None] if fitted else columns  # As the optimal ones are, in proportion.
+        columns = columns[spells.start] * weights[choice.name][:, None]
         kept = independent(columns, labels, f"instruments for {residual}", notes)
         sets = appended(sets, residual, orthonormal(columns[:, kept]))
 
@@ -72,6 +79,17 @@ def with_condition_moments(base: Problem, economy: Economy, notes: list[str]) ->
     return replace(base, moments=sets, clusters=clusters)
 
 
+def _over_variances(economy: Economy, weight: Array, shares: Array, previous: Array | None) -> dict[str, Array]:
+    """They depend on the expected share, a product's own columns, and their sums over the rivals that its firm knew."""
+    problem, errors, used = economy.problem, errors_at(economy.problem, economy.point), weight > 0
+    own = np.column_stack(known_columns(problem, chosen=True) or [np.ones(len(problem))])
+    known, found = np.hstack([own, firm_sums(problem, own, previous)[1]])[used], {}
+    for name in problem.structure.chosen:
+        found[name] = 1.0 * weight
+        found[name][used] /= fitted_variance(errors[f"foc[{name}]"][used, 0], shares[used], known)
+    return found
+
+
 def _expected(
     economy: Economy, settings: Characteristics, previous: Array | None, notes: list[str]
 ) -> tuple[dict[str, Array], Array, Array]:
@@ -81,11 +99,11 @@ def _expected(
     if previous is not None:
         information_sets = lagged_information_sets(economy, previous, notes)
     elif settings.predicted_prices:
-        information_sets = [predicted_information_set(economy)]
+        information_sets = [predicted_information_set(economy, settings.predicted_prices == "equilibrium")]
     derivatives: dict[str, Array] = {}
     shares, known = np.ones(count), np.zeros(count, dtype=bool)
     for information_set in information_sets:
-        for name, values in information_set.economy.derivatives().items():
+        for name, values in information_set.economy.derivatives(information_set.focus).items():
             derivatives.setdefault(name, np.zeros((count, values.shape[1])))[information_set.real] = values[
                 information_set.imagined
             ]
@@ -110,15 +128,23 @@ def _nonzero(problem: Problem, derivatives: Array, kept: Array) -> Labelled:
     return derivatives[:, kept], [f"d/d {name}" for name in problem.parameters.named(kept)]
 
 
-def _own_parameters(problem: Problem, choice: Characteristic) -> Array:
-    """The partial set: the price coefficients, and the β, σ, π and γ of the characteristic itself."""
+def _instrumented(problem: Problem, choice: Characteristic, settings: Characteristics) -> Array:
+    """The parameters in which a condition is differentiated.
+
+    The partial set has the price coefficients and the characteristic's own. With only its costs there are no spare
+    moments, so the conditions cannot pull demand towards a point where they vanish.
+    """
     structure, terms, price = problem.structure, problem.terms, [problem.price_column]
     kept = np.ones(len(problem.parameters.names), dtype=bool)
+    if settings.instruments == "optimal":
+        return kept
     kept[structure.beta] = [choice.affects(term) or term.uses(price) for term in terms.linear]
     kept[structure.taste] = [
         choice.affects(t, True) or t.uses(price) for t in map(terms.random.__getitem__, structure.taste_terms)
     ]
     kept[structure.gamma] = [choice.affects(term) for term in terms.costs]
+    kept[structure.tau] = [name.startswith(f"tau[{choice.name},") for name in problem.parameters.names[structure.tau]]
+    kept[: structure.gamma.start] &= settings.instruments != "optimal-costs"
     return kept
 
 

@@ -13,6 +13,8 @@ LEAST_MARKUP = 0.005
 """A median markup below this share of price means that price sensitivity has run away."""
 LEAST_UTILITY = 0.02
 """A taste has collapsed when a standard deviation of its characteristic moves utility by less than this."""
+MOST_UTILITY = 30.0
+"""It has run away when that moves utility by more than this."""
 
 
 def degeneracy(problem: Problem, point: Point, covariance: Array | None) -> str | None:
@@ -29,7 +31,7 @@ def degeneracy(problem: Problem, point: Point, covariance: Array | None) -> str 
 
     mass = np.abs(problem.agents.weights)
     spread = np.abs(theta[structure.taste]) * np.sqrt(mass @ problem.draws**2 / mass.sum())
-    collapsed = np.zeros(len(theta), dtype=bool)
+    collapsed, exploded = np.zeros((2, len(theta)), dtype=bool)
     for choice in problem.choices:
         if choice.column == XI:
             continue
@@ -43,17 +45,22 @@ def degeneracy(problem: Problem, point: Point, covariance: Array | None) -> str 
         size[structure.beta] = np.abs(theta[structure.beta]) * linear
         size[structure.taste] = spread * random[structure.taste_terms]
         lognormal = any(choice.affects(terms.random[index]) for index in structure.lognormal)
-        if size.max() * problem.table.numbers(choice.column).std() < LEAST_UTILITY and not lognormal:
-            own[structure.gamma] = [choice.affects(term) for term in terms.costs]
-            collapsed |= own & parameters.free
+        effect, loose = size.max() * problem.table.numbers(choice.column).std(), (own & parameters.free).any()
+        own[structure.gamma] = [choice.affects(term) for term in terms.costs]
+        collapsed |= own & parameters.free & loose & (effect < LEAST_UTILITY and not lognormal)
+        exploded |= own & parameters.free & loose & (effect > MOST_UTILITY and not lognormal)
     if collapsed.any():
         return f"{listing(parameters.named(collapsed), 12)} have collapsed towards zero, where their conditions vanish"
+    if exploded.any():
+        return (
+            f"{listing(parameters.named(exploded), 12)} are running to infinity together, so only their ratios are set"
+        )
     if covariance is not None and (lost := np.isnan(np.diag(covariance))).any():
         return f"the moments' Jacobian lacks full rank, in {listing(parameters.named(lost))}"
     return None
 
 
 REMEDY = (
-    'Add cost moments (characteristics.moments = ["costs"]), set characteristics.rescale = true, fix a parameter, or '
-    "try other starts"
+    "The conditions hardly identify levels: anchor them with [innovations], micro moments or cost moments "
+    '(characteristics.moments = ["costs"]), or fix a parameter. The result\'s profile shows which values the data allow'
 )

@@ -63,6 +63,8 @@ def corrected(problem: Problem, covariance: Array) -> Array:
 
 def degrees_of_freedom(problem: Problem) -> int:
     """For Student's t."""
+    if groups := problem.spec.gmm.jackknife:
+        return min(groups, len(problem.clusters or problem.markets)) - 1
     rows = len(problem) - max(used_up(problem).values(), default=0)
     return max(1, rows if problem.clusters is None else len(problem.clusters) - 1)
 

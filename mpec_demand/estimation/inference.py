@@ -79,8 +79,8 @@ def _market_covariance(problem: Problem, errors: Mapping[str, Array]) -> Array:
     return (total + by_cluster.T @ by_cluster) / rows
 
 
-def parameter_covariance(jacobian: Array, root: Array, covariance: Array | None, rows: int) -> Array:
-    """(G'WG)⁻¹ G'W S W G (G'WG)⁻¹ / N, or (G'WG)⁻¹ / N without S. NaN for parameters that G does not identify."""
+def sensitivity(jacobian: Array, root: Array) -> Array:
+    """Λ = −(G'WG)⁻¹ G'W, such that θ̂ − θ = Λ ḡ. It has rows of NaN for parameters that G does not identify."""
     whitened = root @ jacobian
     norms = np.linalg.norm(whitened, axis=0)
     norms = np.maximum(norms, 1e-5 * np.median(norms) if len(norms) else 0)
@@ -88,10 +88,23 @@ def parameter_covariance(jacobian: Array, root: Array, covariance: Array | None,
     left, values, right = np.linalg.svd(whitened / norms, full_matrices=False)
     kept = values > WEAK * values.max(initial=0)
     bread = (right[kept].T / values[kept] / norms[:, None]) @ left[:, kept].T
+    bread[(right[kept] ** 2).sum(axis=0) < 1 - 1e-6] = np.nan
+    return -bread @ root
+
+
+def parameter_covariance(jacobian: Array, root: Array, covariance: Array | None, rows: int) -> Array:
+    """Λ S Λ' / N or, without S, (G'WG)⁻¹ / N. NaN for parameters that G does not identify."""
+    bread = sensitivity(root @ jacobian, np.eye(len(root)))
     found = bread @ (bread.T if covariance is None else root @ covariance @ root.T @ bread.T) / rows
-    lost = ((right[kept] ** 2).sum(axis=0) < 1 - 1e-6) | (np.diag(found) < 0)
+    lost = ~(np.diag(found) >= 0)
     found[lost], found[:, lost] = np.nan, np.nan
     return (found + found.T) / 2
+
+
+def moment_rows(problem: Problem, errors: Mapping[str, Array]) -> Array:
+    """Each row's moments, N × L, with zeros for the micro moments."""
+    parts = [each.instruments * errors[each.residual] for each in problem.moments]
+    return np.hstack([*parts, np.zeros((len(problem), problem.moment_count - problem.micro_slots.start))])
 
 
 def hansen_statistic(jacobian: Array, covariance: Array, mean: Array, rows: int) -> tuple[float, int]:

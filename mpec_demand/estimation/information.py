@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from ..problem.rank import dependencies
 
 PIECE_CELLS = 2**23
 """Products × consumers in the imagined markets that are worked on at one time."""
+ROUGH = 1e-7
+"""The tolerance of their prices. They give only instruments, which need not be exact to be valid."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class InformationSet:
     economy: Economy
     imagined: Array
     real: Array
+    focus: Array | None = None
+    """The rows of the one firm whose view each market is."""
 
 
 def lagged_information_sets(economy: Economy, previous: Array, notes: list[str]) -> Iterator[InformationSet]:
@@ -46,10 +51,13 @@ def lagged_information_sets(economy: Economy, previous: Array, notes: list[str])
         source, codes = np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
         markets = Groups(codes, [problem.markets.labels[market] for market in piece[:, 0]]), piece[:, 0]
         imagined = with_products(problem, problem.table.changed({}, source), problem.shares[source], source, markets)
-        solved, errors = Economy(imagined, Point(economy.point.theta, economy.point.variables[source])).in_equilibrium()
+        solved, errors = Economy(imagined, Point(economy.point.theta, economy.point.variables[source])).in_equilibrium(
+            None, ROUGH
+        )
         own = firms[source] == piece[codes, 1]
-        failed += int((own & (errors > SOLVED)).sum())
-        yield InformationSet(solved, np.flatnonzero(own & (errors <= SOLVED)), source[own & (errors <= SOLVED)])
+        found = own & (errors <= 10 * ROUGH)
+        failed += int((own & ~found).sum())
+        yield InformationSet(solved, np.flatnonzero(found), source[found], own)
     if failed:
         notes.append(
             f"Against last period's rivals, no price equilibrium was found for {failed:,} products' firms, so "
@@ -57,40 +65,63 @@ def lagged_information_sets(economy: Economy, previous: Array, notes: list[str])
         )
 
 
-def predicted_information_set(economy: Economy) -> InformationSet:
+def predicted_information_set(economy: Economy, solve: bool) -> InformationSet:
     """The data at the prices that characteristics and cost shifters predict, with the shares that go with them.
+
+    With `solve` they predict ω, and prices are the equilibrium at that. Near the true θ there is nothing in ω to
+    predict, so no noise from a regression enters the instruments, where it would bias weakly identified parameters.
 
     ξ is predicted too. Away from the true θ, the recovered ξ moves with the realised price, and so with the very
     shock that the instruments must not contain.
     """
-    problem, rows = economy.problem, np.arange(len(economy.problem))
+    problem, rows, own = economy.problem, np.arange(len(economy.problem)), known_columns(economy.problem)
+    columns = [*own, *(problem.markets.total(values)[problem.markets.codes] - values for values in own)]
+    bases = [np.linalg.qr(polynomial(columns, len(rows), k, min(500, len(rows) / 20)))[0] for k in range(4)]
+    xi = _from_other_rows(economy.xi, bases[-1])
+    if solve:
+        shocks = economy.cost_shocks[:, None]
+        basis = min(bases, key=partial(_schwarz, shocks))
+        moved = economy.with_data(problem.table, xi, _from_other_rows(shocks, basis) - shocks)
+        solved, errors = moved.in_equilibrium(moved.costs + economy.point.variables[:, 1:])
+        return InformationSet(solved, rows[errors <= SOLVED], rows[errors <= SOLVED])
     if (problem.data.price <= 0).any():
         raise InputError("characteristics.predicted_prices fits log prices, and some prices are not positive.")
-    basis = price_basis(problem)
-    outcomes = np.hstack([np.log(problem.data.price), economy.xi])
-    # Each row is predicted from the other rows, so that its own shock does not leak into its instruments.
-    basis = np.linalg.qr(basis)[0]
+    price = np.exp(_from_other_rows(np.log(problem.data.price), bases[-1]))
+    table = problem.table.changed({str(problem.price_column): price[:, 0]})
+    return InformationSet(economy.with_table(table, xi).settled(), rows, rows)
+
+
+def _schwarz(outcome: Array, basis: Array) -> float:
+    """Schwarz's criterion for a regression on an orthonormal basis."""
+    (rows, terms), miss = basis.shape, np.sum((outcome - basis @ (basis.T @ outcome)) ** 2)
+    return float(rows * np.log(miss + 1e-300) + terms * np.log(rows))
+
+
+def _from_other_rows(outcome: Array, basis: Array) -> Array:
+    """Each row's prediction leaves that row out, so that its own shock does not leak into its instruments."""
     leverage = np.minimum(np.einsum("nk,nk->n", basis, basis), 0.5)[:, None]
-    fitted = (basis @ (basis.T @ outcomes) - leverage * outcomes) / (1 - leverage)
-    table = problem.table.changed({str(problem.price_column): np.exp(fitted[:, 0])})
-    return InformationSet(economy.with_table(table, fitted[:, 1:]).settled(), rows, rows)
+    return (basis @ (basis.T @ outcome) - leverage * outcome) / (1 - leverage)
 
 
-def price_basis(problem: Problem) -> Array:
-    """A polynomial in own and summed rival columns, of the highest degree up to 3 with 20 rows for each coefficient."""
-    terms, table, markets = problem.terms, problem.table, problem.markets
+def known_columns(problem: Problem, chosen: bool = False) -> list[Array]:
+    """The exogenous columns of the model's formulas and, if asked, those that firms choose."""
+    terms = problem.terms
     read = set().union(*(leaves(term.expression) for term in (*terms.linear, *terms.random, *terms.costs)))
-    names = sorted({leaf.name for leaf in read if isinstance(leaf, Column)} - problem.endogenous - {XI})
-    own = [table.numbers(name) for name in names]
-    columns = [*own, *(markets.total(values)[markets.codes] - values for values in own)]
+    barred = {XI} | problem.endogenous - {choice.column for choice in problem.choices if chosen}
+    return [
+        problem.table.numbers(name)
+        for name in sorted({leaf.name for leaf in read if isinstance(leaf, Column)} - barred)
+    ]
+
+
+def polynomial(columns: list[Array], rows: int, highest: int, most: float) -> Array:
+    """The independent terms of the highest degree that has no more than `most`, or else of the first."""
     columns = [(values - values.mean()) / values.std() for values in columns if values.std() > 0]
     products: list[tuple[int, ...]] = [()]
-    for degree in (1, 2, 3):
+    for degree in range(1, highest + 1):
         more = list(itertools.combinations_with_replacement(range(len(columns)), degree))
-        if degree > 1 and len(products) + len(more) > min(500, len(problem) / 20):
+        if degree > 1 and len(products) + len(more) > most:
             break
         products += more
-    basis = np.column_stack(
-        [np.prod([np.ones(len(problem)), *(columns[k] for k in each)], axis=0) for each in products]
-    )
+    basis = np.column_stack([np.prod([np.ones(rows), *(columns[k] for k in each)], axis=0) for each in products])
     return np.delete(basis, list(dependencies(basis, 1e-5)), axis=1)

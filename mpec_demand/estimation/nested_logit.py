@@ -30,7 +30,7 @@ def as_logit(problem: Problem) -> Problem:
         problem,
         nests=None,
         data=replace(problem.data, linear=linear, linear_slope=slope, rho=within[:, :0]),
-        structure=Structure(slice(0, count), end, end, tastes, (), Logit(), LinearCost(end, {}), False, None),
+        structure=Structure(slice(0, count), end, end, tastes, (), Logit(), LinearCost(end, {}), False, None, end, end),
         parameters=replace(parameters, in_markets=~every, additive=every, affine=every),
     )
 

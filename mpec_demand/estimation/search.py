@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from ..equations.estimators import ContinuouslyUpdated
 from ..inputs.schema import Solver
 from ..kernels.markets import Markets, Point
 from ..nlp.criterion import Criterion
 from ..nlp.expansion import Expansion
+from ..nlp.size import choose_form
+from .continuous_updating import approach
 from .degeneracy import degeneracy
 from .progress import Progress
 from .run_mpec import run_mpec
@@ -31,6 +34,10 @@ def is_loose(settings: Solver) -> bool:
     return settings.method == "nfp" and settings.inner_tolerance > SHARE_TOLERANCE
 
 
+def is_full(criterion: Criterion) -> bool:
+    return criterion.problem.spec.solver.method == "mpec" and choose_form(criterion.problem) == "full"
+
+
 def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Progress) -> Examination:
     """A verified minimum if one is found, and otherwise the best point seen."""
     best: Examination | None = None
@@ -39,6 +46,13 @@ def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Pro
     if is_loose(settings) and len(criterion.searched):
         # The point of a loose inner loop is to see where it ends, so nothing puts it right.
         return examine(markets, criterion, (*run(markets, criterion, start, progress, caution), start)[0])
+    if isinstance(criterion.estimator, ContinuouslyUpdated) and len(criterion.searched) and not is_full(criterion):
+        start = approach(
+            examine(markets, criterion, start),
+            lambda at, step: examine(markets, criterion, _moved(at, step)),
+            _run_away,
+            progress,
+        )
     for _ in range(MOST_RUNS if len(criterion.searched) else 0):
         before = best.value if best else np.inf
         for candidate in run(markets, criterion, start, progress, caution):

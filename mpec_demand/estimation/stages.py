@@ -17,6 +17,7 @@ from ..problem.problem import Problem
 from ..problem.rank import orthonormal
 from .condition_instruments import with_condition_moments
 from .inference import efficient_root, first_root, moment_covariance
+from .jackknife import jackknife_groups
 from .optimal_instruments import sandor_prices, with_optimal_instruments
 from .progress import Progress
 from .sampling import recentred, scaled_by_buyers
@@ -166,6 +167,8 @@ class Stages:
             self.notes, base = [], replace(markets.problem, moments=self.listed, clusters=self.clusters)
             markets.problem = with_condition_moments(base, Economy(base, point), self.notes)
         check_moments(markets.problem, self.optimise)
+        if spec.gmm.jackknife:
+            jackknife_groups(markets.problem)
         return point
 
     def _unweighted(self, point: Point, held: Array | None) -> Criterion:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, finite_or_zero
+from ..equations.innovations import innovation_of
 from ..errors import InputError, counted, listing
 from ..kernels.markets import Markets, Point
 from ..kernels.numpy_algebra import NumPy
@@ -21,11 +22,14 @@ def starting_point(markets: Markets, tolerance: float, as_given: bool) -> Point:
     problem = markets.problem
     parameters, structure = problem.parameters, problem.structure
     open_ = np.isnan(parameters.start)
-    if as_given and (lacking := open_ & parameters.in_markets).any():
+    needed = parameters.in_markets.copy()
+    needed[structure.phi] = True
+    if as_given and (lacking := open_ & needed).any():
         raise InputError(f"Evaluating needs a value for {listing(parameters.named(lacking))}. Give each a start.")
     theta = np.where(open_, 0.0, parameters.start)
     theta[structure.taste] = np.where(open_[structure.taste], _taste_starts(problem), theta[structure.taste])
     theta[structure.rho] = np.where(open_[structure.rho], 0.5, theta[structure.rho])
+    theta[open_ & np.isin(parameters.names, ["phi[xi]", "phi[omega]"])] = 0.5
     theta[structure.alpha] = np.where(open_, 3 / parameters.scale, theta)[structure.alpha]
     theta = _inside(problem, theta, open_)
     fitted = open_ | (parameters.free & ~parameters.in_markets & (not (as_given or structure.chosen)))
@@ -115,7 +119,7 @@ def _fit(
     if not chosen[where].any() or not np.isfinite(outcome).all():
         return theta
     system = np.column_stack([columns[:, chosen[where]], outcome[:, 0] - columns @ (theta * ~chosen)[where]])
-    instruments = [each.instruments for each in problem.moments if each.residual == residual]
+    instruments = [each.instruments for each in problem.moments if each.residual in (residual, innovation_of(residual))]
     usable = instruments and instruments[0].shape[1] >= chosen[where].sum()
     system = instruments[0].T @ system if usable else problem.absorbers[residual](system)
     scale = problem.parameters.scale[where][chosen[where]]

@@ -1,56 +1,15 @@
-"""Which market came before which, and when products were new or changed."""
+"""When products were new or changed."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..errors import InputError, counted
 from ..inputs.expression import XI
 from ..inputs.schema import Characteristics
-from ..inputs.table import Groups
+from ..problem.panel import previous_markets, tracked
 from ..problem.problem import Problem
-
-_ORDERED = re.compile(r"[0-9]+|[0-9]{4}[-/_ ]?[QqMmWwHh]?[0-9]{1,2}([-/][0-9]{1,2})?")
-"""Labels whose natural order is their order in time: whole numbers, and dates that start with the year."""
-
-
-def previous_markets(problem: Problem, settings: Characteristics) -> Array:
-    """For each market, the one in the same place in the period before, or −1."""
-    markets = problem.markets
-    periods, places = (_by_market(problem, settings, key) for key in ("period", "place"))
-    periods = periods or Groups(np.arange(len(markets)), markets.labels)
-    if unordered := [label for label in periods.labels if not _ORDERED.fullmatch(label)]:
-        raise InputError(
-            f"Lags need to know the order of markets in time, and '{unordered[0]}' is not a year, a count or a date "
-            "like 1990-03. Set characteristics.period (and place, for a panel) to such a column, or use information = "
-            '"contemporaneous" with sample = "all".'
-        )
-    keys = pd.Index(periods.codes + (len(periods) + 1) * (0 if places is None else places.codes))
-    if keys.has_duplicates:
-        raise InputError(
-            f"The {counted('market', markets.named(keys.duplicated(keep=False)))} share a period. Set "
-            "characteristics.place to the column that tells them apart, such as the city."
-        )
-    previous = keys.get_indexer(keys - 1)
-    if (previous < 0).all():
-        raise InputError('No market has one before it, so there are no lags. Use information = "contemporaneous".')
-    return previous
-
-
-def _by_market(problem: Problem, settings: Characteristics, key: str) -> Groups | None:
-    if (name := getattr(settings, key)) is None:
-        return None
-    groups = problem.table.groups(problem.table.require(name, f"which characteristics.{key} names"))
-    codes = np.empty(len(problem.markets), dtype=int)
-    codes[problem.markets.codes] = groups.codes
-    if (varies := codes[problem.markets.codes] != groups.codes).any():
-        raise InputError(
-            f"'{name}' varies within a market, in {problem.table.rows(varies)}. Give each market one {key}."
-        )
-    return Groups(codes, groups.labels)
 
 
 @dataclass(frozen=True)
@@ -65,11 +24,8 @@ def find_spells(problem: Problem, settings: Characteristics, notes: list[str]) -
     rows = np.arange(len(problem))
     if settings.sample == "all":
         return Spells(rows, np.ones(len(rows)))
-    table, previous = problem.table, previous_markets(problem, settings)[problem.markets.codes]
-    name = table.require(
-        settings.track or problem.spec.columns.product, "to follow products (set characteristics.track)"
-    )
-    products = table.groups(name)
+    table, products = problem.table, tracked(problem.spec, "characteristics", problem.table)
+    previous = previous_markets(problem.spec, "characteristics", table, problem.markets)[problem.markets.codes]
     observed = [choice.column for choice in problem.choices if choice.column != XI]
     watched = observed if settings.changes_in is None else settings.changes_in
     now = pd.DataFrame({"row": rows, "product": products.codes, "market": previous})

@@ -14,7 +14,8 @@ from ..problem.identification import additive_loading, explained_by_mean_utility
 from ..problem.problem import Problem
 from ..problem.restrictions import linearised
 from .freedom import corrected
-from .inference import HypothesisTest, hansen_statistic, moment_covariance, parameter_covariance
+from .inference import HypothesisTest, hansen_statistic, moment_covariance, parameter_covariance, sensitivity
+from .jackknife import jackknife
 from .search import EXACT
 from .starts import solved
 from .strength import strength_tests
@@ -37,6 +38,8 @@ class Uncertainty:
     """For each σ at zero, the covariance of its square with every parameter, or with the square of another such σ."""
     absorbed: list[str] = field(default_factory=list)
     """The nonlinear parameters whose whole effect on ξ is taken up by fixed effects and linear terms."""
+    sensitivity: Array | None = None
+    """Λ for all parameters, with zeros for those that have no standard error."""
 
 
 def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Uncertainty:
@@ -52,7 +55,7 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Un
     searched, free = criterion.searched, np.concatenate([criterion.searched, criterion.projected])
     errors, slopes = errors_at(problem, point), _instrumented(expansion)
     mean = mean_moments(problem, errors)[:, 0]
-    spread = moment_covariance(problem, errors, micro_covariance(expansion.markets, point))
+    spread = moment_covariance(problem, errors, micro := micro_covariance(expansion.markets, point))
     if gmm.small_sample:
         spread, efficient = corrected(problem, spread), False
     root = criterion.root
@@ -81,6 +84,14 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Un
         fill()
     variances = {parameters.names[at]: covariance[at].copy() for at in np.flatnonzero(zero & (np.diag(covariance) > 0))}
     covariance[zero], covariance[:, zero] = np.nan, np.nan
+    if gmm.jackknife and len(free):
+        directions, lost = np.zeros((len(covariance), basis.shape[1])), np.isnan(np.diag(covariance))
+        directions[free] = basis
+        reweigh = efficient or gmm.initial_update or bool(problem.micro)
+        again = jackknife(
+            expansion.markets, criterion, point, directions[:, ~directions[lost].any(axis=0)], micro, reweigh
+        )
+        covariance = np.where(np.isnan(covariance), np.nan, again)
 
     tests = _overidentification(
         problem, jacobian @ basis, spread, mean, criterion.objective(point) if efficient else None
@@ -88,7 +99,10 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Un
     absorbed = _absorbed(problem, slopes)
     if gmm.estimator != "least-squares":
         tests |= strength_tests(problem, {name: slope for name, slope in slopes.items() if name not in absorbed})
-    return Uncertainty(covariance, tests, variances, absorbed)
+    bread = np.zeros((len(point.theta), len(mean)))
+    bread[free] = basis @ np.nan_to_num(sensitivity(jacobian @ basis, root))
+    bread[np.isnan(np.diag(covariance))] = 0
+    return Uncertainty(covariance, tests, variances, absorbed, bread)
 
 
 def at_zero(problem: Problem, theta: Array, covariance: Array) -> Array:
@@ -151,7 +165,7 @@ def _overidentification(
     kept = np.ones(len(mean), dtype=bool)
     for each in problem.moments:
         kept[each.slots] = not each.added
-    if not kept.all():
+    if not kept.all() and getattr(problem.spec.characteristics, "instruments", None) != "optimal-costs":
         part = hansen_statistic(jacobian[kept], spread[np.ix_(kept, kept)], mean[kept], rows)
         if whole[1] > part[1]:
             null = "the added cost or demand moments hold, given that the conditions do"

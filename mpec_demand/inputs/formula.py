@@ -26,7 +26,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 
-_PARAMETER = re.compile(r"`[^`]*`|\b(?:beta|sigma|pi|gamma|rho)\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
+_PARAMETER = re.compile(r"`[^`]*`|\b(?:beta|sigma|pi|gamma|rho|phi|tau)\[(?:[^\[\]]|\[[^\[\]]*\])*\]")
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,8 @@ def _plain_cell(cell: float | str) -> Any:
 
 
 Cell = Annotated[FiniteFloat | str, WrapValidator(_as_cell), PlainSerializer(_plain_cell)]
+_Cost = Annotated[FiniteFloat, Field(ge=0)]
+Convexity = _Cost | dict[str, _Cost]
 Labels = Annotated[tuple[Label, ...], BeforeValidator(_several)]
 
 
@@ -74,13 +76,17 @@ class ColumnChange(Change):
 
 
 class Tariff(Selection):
-    unit: FiniteFloat = 0.0
-    rate: FiniteFloat = Field(default=0.0, gt=-1)
+    """Each amount is a number, or a formula in the products' columns."""
+
+    unit: FiniteFloat | str = 0.0
+    rate: FiniteFloat | str = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> "Tariff":
         if not {"unit", "rate"} & self.model_fields_set:
             raise ValueError("give an amount per unit, a rate (0.1 for 10%), or both.")
+        if not isinstance(self.rate, str) and self.rate <= -1:
+            raise ValueError(f"rate should be greater than -1, not {self.rate:g}.")
         return self
 
 
@@ -116,12 +122,13 @@ class Scenario(Section):
     hold: Annotated[tuple[Selection, ...], BeforeValidator(_several)] = ()
     rechoose: bool = False
     residuals: Literal["keep", "zero"] = "keep"
+    convexity: Annotated[tuple[Convexity, ...], BeforeValidator(_several), Field(min_length=1, max_length=20)] = (0.0,)
 
     @model_validator(mode="after")
     def _check(self) -> "Scenario":
-        if self.rechoose and (self.tax or self.subsidy or self.hold or any(each.unit for each in self.tariff)):
+        if "convexity" in self.model_fields_set and not self.rechoose:
             raise ValueError(
-                "rechoose cannot be combined with tax, subsidy, hold or a tariff per unit. Use costs instead."
+                "convexity is a cost of choosing characteristics again. Set rechoose = true, or remove it."
             )
         if len({each.consumers for each in self.tax + self.subsidy} - {None}) > 4:
             raise ValueError("taxes and subsidies can name at most 4 groups of consumers. Combine some.")

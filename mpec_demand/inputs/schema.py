@@ -219,9 +219,38 @@ class Supply(Section):
     absorb: Names = ()
     instruments: Names = ()
     build: Builders = ()
+    endogenous: Names = ()
     gamma: Settings = {}
     conduct: ConductName = "firms"
     profit_weights: WeightsSetting = ()
+
+
+PHI = ("xi", "xi,omega", "omega,xi", "omega")
+"""The entries of the autoregression: an error, and then the lagged one, if that is the other."""
+
+
+class Innovations(Section):
+    phi: Settings = Field(min_length=1)
+    differenced: bool = False
+    track: str | None = None
+    period: str | None = None
+    place: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "Innovations":
+        for key in self.phi:
+            if key not in PHI:
+                raise ValueError(f"phi has no entry '{key}'. {suggestion(key, PHI)}")
+        return self
+
+    @property
+    def entries(self) -> dict[str, Parameter]:
+        return {key: self.phi[key] for key in PHI if key in self.phi}
+
+    @property
+    def errors(self) -> set[str]:
+        """Those that follow an autoregression."""
+        return {key.split(",")[0] for key in self.phi}
 
 
 class Characteristics(Section):
@@ -229,8 +258,8 @@ class Characteristics(Section):
     proportional: dict[str, str] = {}
     xi_taste: str | None = None
     information: Literal["lagged", "contemporaneous"] = "lagged"
-    instruments: Literal["optimal", "optimal-partial", "blp"] | tuple[str, ...] = "optimal"
-    predicted_prices: bool = False
+    instruments: Literal["optimal", "optimal-partial", "optimal-costs", "blp"] | tuple[str, ...] = "optimal"
+    predicted_prices: bool | Literal["equilibrium"] = False
     per_share: bool = False
     moments: Annotated[tuple[Literal["costs", "demand"], ...], BeforeValidator(_as_list)] = ()
     cost_instruments: Literal["listed", "terms", "optimal"] = "listed"
@@ -243,6 +272,9 @@ class Characteristics(Section):
     discount: float = Field(default=0.95, gt=0, le=1)
     period: str | None = None
     place: str | None = None
+    variance: Literal["simple", "fitted"] = "simple"
+    fixed_costs: dict[str, str] = {}
+    tau: dict[str, Settings] = {}
 
     @model_validator(mode="after")
     def _check(self) -> "Characteristics":
@@ -250,6 +282,15 @@ class Characteristics(Section):
             raise ValueError('predicted_prices replaces the lagged prices. Set information = "contemporaneous".')
         if self.cost_instruments != "listed" and "costs" not in self.moments:
             raise ValueError('cost_instruments needs the cost moments. Set moments = ["costs"].')
+        if self.variance == "fitted" and self.sample == "spells":
+            raise ValueError(
+                'variance = "fitted" weighs each period by itself, so it cannot sum over spells. Remove one.'
+            )
+        for table, allowed in (("fixed_costs", self.chosen), ("tau", self.fixed_costs)):
+            for name in getattr(self, table):
+                if name not in allowed:
+                    among = "chosen" if table == "fixed_costs" else "given a formula in fixed_costs"
+                    raise ValueError(f"{table} names '{name}', which is not {among}. {suggestion(name, allowed)}")
         return self
 
 
@@ -317,6 +358,7 @@ class Gmm(Section):
     initial_update: bool = False
     first_weights: Literal["auto", "2sls", "standardised"] = "auto"
     small_sample: bool = False
+    jackknife: int | None = Field(default=None, ge=10, le=1000)
 
     @model_validator(mode="after")
     def _check(self) -> "Gmm":
@@ -339,6 +381,7 @@ class Solver(Section):
     inner_tolerance: float = Field(default=1e-13, gt=0, le=1)
     outer: Literal["newton", "bfgs"] = "newton"
     warm_start: bool = True
+    kernels: Literal["auto", "compiled", "numpy"] = "auto"
     threads: int | None = Field(default=None, ge=1, le=1024)
     ipopt: dict[str, int | float | str] = {}
 
@@ -358,6 +401,7 @@ class Specification(Section):
     demand: Demand
     supply: Supply | None = None
     characteristics: Characteristics | None = None
+    innovations: Innovations | None = None
     integration: Integration | None = None
     micro: Annotated[
         tuple[Survey, ...], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)
@@ -376,9 +420,18 @@ class Specification(Section):
         beyond_demand = {
             "[supply]": self.supply,
             "[[micro]]": self.micro,
+            "[innovations]": self.innovations,
             "gmm.optimal_instruments": gmm.optimal_instruments,
         }
         beyond_logit = {"nests": demand.nests, "lognormal": demand.lognormal, "income": demand.income}
+        chosen, lagged = self.characteristics, self.innovations.errors if self.innovations else set()
+        if self.innovations and self.supply is None and "omega" in ",".join(self.innovations.phi):
+            raise ValueError("innovations.phi names omega, the cost error. Add a [supply] table, or remove that.")
+        beyond_innovations = {
+            "gmm.optimal_instruments": gmm.optimal_instruments,
+            'gmm.covariance = "unadjusted"': gmm.covariance == "unadjusted",
+            "characteristics.cost_instruments": "omega" in lagged and chosen and chosen.cost_instruments != "listed",
+        }
         two_stages = demand.linear_instruments is not None
         for applies, feature, others in (
             (gmm.estimator in ("sandor", "least-squares"), estimator, beyond_demand),
@@ -386,9 +439,25 @@ class Specification(Section):
             (gmm.estimator != "gmm", estimator, {"demand.linear_instruments": two_stages}),
             (two_stages, "demand.linear_instruments", beyond_demand),
             (self.characteristics, "[characteristics]", {"gmm.optimal_instruments": gmm.optimal_instruments}),
+            (
+                gmm.jackknife,
+                "gmm.jackknife",
+                {
+                    estimator: gmm.estimator != "gmm",
+                    "demand.linear_instruments": two_stages,
+                    "gmm.small_sample": gmm.small_sample,
+                },
+            ),
+            (self.innovations, "[innovations]", beyond_innovations),
         ):
             if applies and (clash := [name for name, present in others.items() if present]):
                 raise ValueError(f"{feature} cannot be combined with {clash[0]}. Remove one of them.")
         if self.constraints and (self.solver.method, self.solver.outer) == ("nfp", "bfgs"):
             raise ValueError('L-BFGS-B cannot impose constraints. Set solver.outer = "newton".')
         return self
+
+    def has_moments(self, error: str) -> bool:
+        """Whether "xi" or "omega" has moments. With chosen characteristics they must be asked for."""
+        if self.characteristics is None or (self.innovations and error in self.innovations.errors):
+            return error == "xi" or self.supply is not None
+        return {"xi": "demand", "omega": "costs"}[error] in self.characteristics.moments

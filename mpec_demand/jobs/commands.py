@@ -31,7 +31,7 @@ DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
 
 def run_command(options: Namespace) -> int:
     """Errors and warnings become plain lines on standard error."""
-    commands = (solve, evaluate, compare, counterfactual, batch, simulate, table)
+    commands = (solve, evaluate, compare, counterfactual, profile, batch, simulate, table)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(str(message))
@@ -48,7 +48,7 @@ def run_command(options: Namespace) -> int:
 
 
 def solve(options: Namespace) -> int:
-    result = _estimate(options, optimise=True, restart=options.restart)
+    result = _estimate(options, optimise=True, restart=options.restart, given=options.given)
     return _status(result.converged, result.convergence.reason)
 
 
@@ -73,6 +73,16 @@ def counterfactual(options: Namespace) -> int:
         found = run_counterfactual(Fitted(record), scenario, options.bootstrap, options.level, options.seed)
     _finish(options, found)
     return _status(found.converged, "" if found.converged else found.warnings[0].rstrip("."))
+
+
+def profile(options: Namespace) -> int:
+    result = load_estimate(options.result)
+    if options.set:
+        raise InputError("A profile is of the model that was estimated, so it takes no --set. Estimate again with it.")
+    prepare_folder(options.out, result.model, "profile")
+    found = result.profile(options.parameters or None, level=options.level)
+    _finish(options, found)
+    return _status(found.converged, "the objective was not minimised at some values near an interval's end")
 
 
 def batch(options: Namespace) -> int:
@@ -117,10 +127,10 @@ def table(options: Namespace) -> int:
     return DONE
 
 
-def _estimate(options: Namespace, optimise: bool, restart: Any = None) -> Result:
+def _estimate(options: Namespace, optimise: bool, restart: Any = None, given: Any = None) -> Result:
     model = Model.from_file(options.model, _settings(options))
     prepare_folder(options.out, model)
-    result = run(model, None, None, _live(options), optimise, restart)
+    result = run(model, None, None, _live(options), optimise, restart, given)
     _finish(options, result)
     return result
 

@@ -15,16 +15,13 @@ from pydantic import Field
 
 from ..arrays import Array
 from ..equilibrium.rechoosing import FirstStage, Shocks
-from ..errors import InputError
 from ..inputs.model import Model
 from ..inputs.schema import Integration, Section
 from ..problem.integration import quadrature
-from .simulation import Simulation, observed, true_economy
+from .simulation import Simulation, best_responses, observed, true_economy
 
-TOLERANCE = 1e-7
 LIMIT = 3.0
 """The cost shifter is normal, censored at this many standard deviations."""
-GRID = 13
 GAMMA = {"1": 1.25, "log(x)": -0.15, "I(log(x) ** 2)": 1.0, "xi": -0.25, "I(xi ** 2)": 0.12, "log(x):xi": 0.1}
 
 
@@ -36,13 +33,17 @@ class Settings(Section):
     income_sd: float = Field(default=0.8, gt=0)
     shifter_sd: float = Field(default=0.42, gt=0)
     shock_sd: float = Field(default=0.1, gt=0)
+    grid: int = Field(default=13, ge=5, le=40)
+    """With more markets than its square, a duopolist's choices are interpolated from so many values of each shifter."""
 
 
 def simulate(settings: Settings, seed: int) -> Simulation:
     generator, shape = np.random.default_rng(seed), (settings.markets, settings.firms)
     shifters = np.clip(generator.standard_normal(shape), -LIMIT, LIMIT)
-    if settings.firms == 2 and settings.markets > GRID**2:
-        own, rival = (chebyshev.chebvander(side.ravel() / LIMIT, GRID - 1) for side in (shifters, shifters[:, ::-1]))
+    if settings.firms == 2 and settings.markets > settings.grid**2:
+        own, rival = (
+            chebyshev.chebvander(side.ravel() / LIMIT, settings.grid - 1) for side in (shifters, shifters[:, ::-1])
+        )
         x, xi = np.einsum("na,abk,nb->kn", own, _duopoly_policy(settings), rival)
     else:
         x, xi = first_stage(settings, shifters).T
@@ -70,10 +71,10 @@ def second_stage(settings: Settings, shifters: Array, x: Array, xi: Array, shock
 @lru_cache(maxsize=4)
 def _duopoly_policy(settings: Settings) -> Array:
     """A duopolist's choices depend only on the two shifters, so many markets can share one interpolant of them."""
-    points = chebyshev.chebpts1(GRID)
+    points = chebyshev.chebpts1(settings.grid)
     grid = np.stack(np.meshgrid(points, points, indexing="ij"), axis=-1).reshape(-1, 2)
-    values = first_stage(settings, LIMIT * grid)[::2].reshape(GRID, GRID, 2)
-    inverse = np.linalg.inv(chebyshev.chebvander(points, GRID - 1))
+    values = first_stage(settings, LIMIT * grid)[::2].reshape(settings.grid, settings.grid, 2)
+    inverse = np.linalg.inv(chebyshev.chebvander(points, settings.grid - 1))
     return np.einsum("ai,ijk,bj->abk", inverse, values, inverse)
 
 
@@ -96,37 +97,21 @@ _TABLES: dict[str, Any] = {
     "characteristics": {
         "chosen": ["x", "xi"],
         "information": "contemporaneous",
-        "predicted_prices": True,
-        "per_share": True,
+        "predicted_prices": "equilibrium",
+        "variance": "fitted",
         "moments": ["costs"],
         "cost_instruments": "optimal",
     },
     "integration": {"rule": "gauss-hermite", "size": 3},
-    "gmm": {"initial_update": True},
+    "gmm": {"initial_update": True, "steps": 4, "jackknife": 50},
 }
 
 
 def _equilibrium(stage: FirstStage, rows: int) -> Array:
-    """Broyden's method on each firm's own two conditions, per unit of share. Rivals matter little to them."""
+    """Each firm's own two conditions, per unit of share."""
 
     def conditions(values: Array) -> Array:
         nu, economy = stage.conditions(values)
         return (nu / (stage.probabilities @ economy.problem.shares.reshape(-1, rows))[:, None])[..., None]
 
-    values = np.tile([1.4, 1.8], (rows, 1))
-    nu = conditions(values)
-    jacobian = np.concatenate([(conditions(values + 1e-4 * step) - nu) / 1e-4 for step in np.eye(2)], axis=-1)
-    for _ in range(60):
-        if not np.isfinite(nu).all():
-            break
-        if np.abs(nu).max() < TOLERANCE:
-            if np.linalg.eigvals(jacobian).real.max() >= 0:
-                break
-            return values
-        step = -np.linalg.solve(jacobian, nu)
-        step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 0.2)
-        values, before = values + step[..., 0], nu
-        nu = conditions(values)
-        length = step.mT @ step
-        jacobian += np.where(length > 1e-8, (nu - before - jacobian @ step) @ step.mT / np.maximum(length, 1e-8), 0)
-    raise InputError("With these settings, some firms have no interior choice of characteristics. Use smaller shocks.")
+    return best_responses(conditions, np.tile([1.4, 1.8], (rows, 1)))

@@ -19,10 +19,11 @@ from ..nlp.size import check_size, choose_form
 from ..problem.build import build_problem
 from ..problem.identification import check_identification
 from ..problem.problem import Problem
-from ..results.record import make_record
+from ..results.record import Record, make_record
 from ..results.result import Result, record_of
 from ..results.storage import load_record
 from .multistart import search_starts
+from .second_stage import SecondStage
 
 
 def estimate(
@@ -32,14 +33,18 @@ def estimate(
     *,
     restart: Result | str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    given: Result | str | os.PathLike[str] | None = None,
 ) -> Result:
     """Estimate a model, given as a path or a `Model`.
 
     `products` and `agents` are data frames or paths that take the place of the model's own. `restart` is a result, or
     its folder, to continue from. `progress` turns the live line on or off; by default it shows on a terminal. Bad input
     raises `InputError`. A result that has not converged is still returned, with a `ConvergenceWarning`.
+
+    With `given`, an earlier result or its folder, this is a second stage: demand keeps that estimate, only costs are
+    estimated, and their standard errors allow for it.
     """
-    result = run(as_model(model), products, agents, progress, restart=restart)
+    result = run(as_model(model), products, agents, progress, restart=restart, given=given)
     if not result.converged:
         warnings.warn(f"Not converged: {result.convergence.reason}.", ConvergenceWarning, stacklevel=2)
     return result
@@ -55,15 +60,21 @@ def evaluate(model: ModelLike, products: Any = None, agents: Any = None) -> Resu
 
 
 def run(
-    model: Model, products: Any, agents: Any, live: bool | None, optimise: bool = True, restart: Any = None
+    model: Model,
+    products: Any,
+    agents: Any,
+    live: bool | None,
+    optimise: bool = True,
+    restart: Any = None,
+    given: Any = None,
 ) -> Result:
     spec = specification_of(model)
     if optimise and spec.solver.backend != "casadi":
         optional(spec.solver.backend)
-    progress = Progress(spec.solver, live)
+    progress, second = Progress(spec.solver, live), None if given is None else SecondStage(_record(given), spec)
     try:
         with single_threaded():
-            problem = build_problem(spec, products, agents)
+            problem = second.problem(products, agents) if second else build_problem(spec, products, agents)
             form = choose_form(problem) if optimise else "condensed"
             check_size(problem, form)
             if optimise:
@@ -74,17 +85,26 @@ def run(
                 resume = [best]
             with Markets(problem) as markets:
                 fit = fit_gmm(markets, progress, optimise, resume)
-                record = make_record(model, markets, fit, progress, form, optimise)
+                record = make_record(
+                    model, markets, second.corrected(markets, fit) if second else fit, progress, form, optimise
+                )
+                record = second.finished(record) if second else record
                 return Result(replace(record, tables=tables | record.tables))
     finally:
         progress.show("")
+
+
+def _record(result: Any) -> Record:
+    if not isinstance(result, Result | str | os.PathLike):
+        raise InputError(f"An earlier result is a Result or its folder, not a {type(result).__name__}.")
+    return record_of(result) if isinstance(result, Result) else load_record(Path(result))[0]
 
 
 def _saved_steps(problem: Problem, restart: Any) -> list[Array]:
     """Where each GMM step of a saved result ended. Parameters are matched by name, and NaN where it has none."""
     if restart is None:
         return []
-    record = record_of(restart) if isinstance(restart, Result) else load_record(Path(restart))[0]
+    record = _record(restart)
     steps = pd.DataFrame(record.steps, columns=record.parameters.index, dtype=float)
     if not steps.columns.isin(problem.parameters.names).any():
         raise InputError(

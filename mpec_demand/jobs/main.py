@@ -11,7 +11,7 @@ from threading import current_thread, main_thread
 from typing import Any
 
 INTERRUPTED = 130
-DESIGNS = ("dube-fox-su", "characteristics", "sandor", "gandhi-houde")
+DESIGNS = ("dube-fox-su", "characteristics", "multiproduct", "sandor", "gandhi-houde")
 FORMATS = ("text", "markdown", "latex", "csv", "html")
 
 
@@ -41,6 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     solve = command("solve", "estimate a model")
     solve.add_argument("model", **model)
     solve.add_argument("--restart", type=Path, metavar="DIR", help="continue from a saved result")
+    solve.add_argument("--given", type=Path, metavar="DIR", help="take demand from a saved result, and estimate costs")
     command("evaluate", "write the same outputs at the given parameter values, without optimising").add_argument(
         "model", **model
     )
@@ -64,6 +65,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     scenario.add_argument("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     scenario.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
+
+    profile = command("profile", "trace the objective along weak directions, for identification-robust intervals")
+    profile.add_argument("result", type=Path, metavar="RESULT_DIR", help="a folder that solve or evaluate wrote")
+    profile.add_argument("parameters", nargs="*", metavar="PARAMETER", help="(default: those that set the levels)")
+    profile.add_argument("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
 
     batch = command("batch", "run many models, resuming where an earlier run stopped")
     batch.add_argument("files", type=Path, nargs="+", metavar="FILE", help="model files or batch files")

@@ -86,7 +86,10 @@ def _drawn(problem: Problem, theta: Array, number: int) -> Array:
     if structure.supply or structure.terms:
         drawn = np.where(problem.on_price, theta * np.exp(noise / 3), drawn)
     drawn[structure.rho] = generator.uniform(0, 0.9, len(theta))[structure.rho]
+    drawn[structure.phi] = generator.uniform(-0.5, 1.5, len(theta))[structure.phi]
+    nonlinear = parameters.in_markets.copy()
+    nonlinear[structure.phi] = True
     # Reflected in a bound, a draw stays inside it.
     drawn = np.where(drawn < parameters.lower, 2 * parameters.lower - drawn, drawn)
     drawn = np.where(drawn > parameters.upper, 2 * parameters.upper - drawn, drawn)
-    return np.where(parameters.in_markets & parameters.free, drawn, theta)
+    return np.where(nonlinear & parameters.free, drawn, theta)

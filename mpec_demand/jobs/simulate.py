@@ -6,12 +6,13 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..inputs.schema import Section, checked
 from ..kernels.markets import single_threaded
-from . import design_characteristics, design_dube_fox_su, design_gandhi_houde, design_sandor
+from . import design_characteristics, design_dube_fox_su, design_gandhi_houde, design_multiproduct, design_sandor
 from .simulation import Simulation
 
 DESIGNS: dict[str, Any] = {
     "dube-fox-su": design_dube_fox_su,
     "characteristics": design_characteristics,
+    "multiproduct": design_multiproduct,
     "sandor": design_sandor,
     "gandhi-houde": design_gandhi_houde,
 }

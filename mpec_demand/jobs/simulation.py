@@ -1,6 +1,7 @@
 """What all designs share: a model whose starts are the true parameters, and the economy that it describes."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,8 @@ from ..kernels.numpy_algebra import NumPy
 from ..problem.build import build_problem
 from ..results.replacing import replace_files
 from ..results.writing import csv_text, json_text, make_folder
+
+TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -81,3 +84,30 @@ def true_economy(
     if errors.max() > SOLVED:
         raise InputError("With these settings and this seed, some market has no price equilibrium. Try another seed.")
     return economy
+
+
+def best_responses(conditions: Callable[[Array], Array], values: Array, refresh: int = 60) -> Array:
+    """Each firm's choices (a row), by Broyden's method on its own conditions (firms × choices × 1).
+
+    Rivals matter little to those, so they are left out of the Jacobian. It is taken afresh every `refresh` steps.
+    """
+    nu, start = conditions(values), values
+    for count in range(60):
+        if count % refresh == 0:
+            changes = [(conditions(values + 1e-4 * step) - nu) / 1e-4 for step in np.eye(values.shape[1])]
+            jacobian = np.concatenate(changes, axis=-1)
+        if not np.isfinite(nu).all():
+            break
+        if np.abs(nu).max() < TOLERANCE:
+            if np.linalg.eigvals(jacobian).real.max() >= 0:
+                break
+            return values
+        step = -np.linalg.solve(jacobian, nu)
+        step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 0.2)
+        values, before = values + step[..., 0], nu
+        nu = conditions(values)
+        length = step.mT @ step
+        jacobian += np.where(length > 1e-8, (nu - before - jacobian @ step) @ step.mT / np.maximum(length, 1e-8), 0)
+    if refresh > 2:
+        return best_responses(conditions, start, 2)
+    raise InputError("With these settings, some firms have no interior choice of characteristics. Use smaller shocks.")

@@ -133,6 +133,28 @@ class Batch:
         return np.ascontiguousarray(self.problem.draws[np.where(self.agents < 0, self.agents[:, :1], self.agents)].mT)
 
     @cached_property
+    def sizes(self) -> Array:
+        """Each market's number of products, which come before its padding."""
+        return (self.rows >= 0).sum(axis=1)
+
+    @cached_property
+    def owners(self) -> tuple[Array, Array, Array]:
+        """The fields of `compiled.tools.Firms`. Padded products are in no firm's list."""
+        assert self.problem.firms is not None
+        codes = np.where(self.rows < 0, len(self.problem.firms), self.problem.firms.codes[self.rows])
+        order, markets = np.argsort(codes, axis=1, kind="stable"), np.arange(len(codes))[:, None]
+        new = (np.diff(codes[markets, order], axis=1, prepend=-1) != 0) & (self.rows >= 0)
+        local, firm = new.cumsum(axis=1) - 1, np.empty_like(order)
+        firm[markets, order] = local
+        starts = np.repeat(self.sizes[:, None], local.max() + 2, axis=1)
+        starts[np.nonzero(new)[0], local[new]] = np.nonzero(new)[1]
+        return order, starts, firm
+
+    @cached_property
+    def largest_firm(self) -> int:
+        return int(np.diff(self.owners[1]).max())
+
+    @cached_property
     def firms(self) -> list[FirmStack]:
         assert self.problem.firms is not None
         cells = np.flatnonzero(self.rows >= 0)

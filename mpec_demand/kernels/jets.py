@@ -150,8 +150,16 @@ class Jet:
                 half += inner(shrink(da.mT @ z, db.shape), db)
             return shrink(z @ b.mT, a.shape), shrink(a.mT @ z, b.shape)
 
-        tangent = da @ b
-        tangent += a @ db
+        if a.shape[-1] < min(a.shape[-2], b.shape[-1]):
+            # The result is the large array, so it is written once. Columns of data add nothing.
+            live = da.any(axis=tuple(range(a.ndim)))
+            left = np.concatenate([np.broadcast_to(a, da.shape), da[..., live]], axis=-1)
+            tangent = left @ np.concatenate([db, np.broadcast_to(b[..., live, :], db[..., live, :].shape)], axis=-2)
+        elif not (a if a.size <= b.size else b).any():
+            tangent = da @ b if a.size <= b.size else a @ db
+        else:
+            tangent = da @ b
+            tangent += a @ db
         return Jet(a @ b, tangent, self.tape, [self, other], backward)
 
     def __rmatmul__(self, other: Array) -> "Jet":

@@ -71,23 +71,31 @@ class LogitKernel:
         """
         batch, structure = self.batch, self.batch.problem.structure
         tastes = moving[moving >= structure.taste.start] - structure.taste.start
-        self._shares, self._pricing = shares, []
+        self._shares = shares
         residuals, tangents = [shares.residual], [shares.linearise(tastes, len(moving) + 1)]
         if markup is not None:
-            self._pricing = [Pricing(shares, firms, self.mean_slope) for firms in batch.firms]
-            mean, mean_slopes = shares.mean_change(), np.zeros_like(tangents[0])
-            mean_slopes[..., len(tastes) : -1] = batch.products.linear_slope[..., moving[len(tastes) :]]
-            gradient = self.batch.by_product(block.residual(markup) for block in self._pricing)
+            gradient, tangent = self._linearise_pricing(shares, markup, moving)
             residuals.append(gradient * np.exp(-batch.products.log_share))
-            tangents.append(self.batch.by_product(block.linearise(mean, mean_slopes) for block in self._pricing))
+            tangents.append(tangent)
         return np.concatenate(residuals, axis=-1), np.stack(tangents, axis=2)
+
+    def _linearise_pricing(self, shares: Shares, markup: Array, moving: Array) -> tuple[Array, Array]:
+        batch, tastes, mean_slopes = self.batch, len(shares.utility.varied), np.zeros_like(shares.utility.rows)
+        self._pricing = [Pricing(shares, firms, self.mean_slope) for firms in batch.firms]
+        mean_slopes[..., tastes:-1] = batch.products.linear_slope[..., moving[tastes:]]
+        gradient = batch.by_product(block.residual(markup) for block in self._pricing)
+        return gradient, batch.by_product(block.linearise(shares.mean_change, mean_slopes) for block in self._pricing)
 
     def curvature(self, adjoints: Array) -> Array:
         """The second derivative, along the directions, of the variables weighted by `adjoints` (T × J × blocks)."""
-        if not self._pricing:
+        if adjoints.shape[-1] == 1:
             return self._shares.curvature(adjoints)
-        parts, carried = zip(*(block.curvature(adjoints[..., 1:]) for block in self._pricing), strict=True)
-        return sum(parts) + self._shares.curvature(adjoints[..., :1], self.batch.by_product(carried))
+        own, carried = self._pricing_curvature(adjoints[..., 1:])
+        return own + self._shares.curvature(adjoints[..., :1], carried)
+
+    def _pricing_curvature(self, adjoint: Array) -> tuple[Array, Array]:
+        parts, carried = zip(*(block.curvature(adjoint) for block in self._pricing), strict=True)
+        return np.sum(parts, axis=0), self.batch.by_product(carried)
 
 
 def is_plain_logit(problem: Problem) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..equations.market import UNAVAILABLE
 from .batches import Batch
+from .compiling import compiled, is_worthwhile
 from .logit import is_plain_logit
 from .shares import SAFE_UTILITY, consumer_tastes
 
@@ -19,7 +20,7 @@ class LogitPrices:
     @staticmethod
     def serves(batch: Batch) -> bool:
         plain = is_plain_logit(batch.problem) and batch.problem.linear_money
-        return plain and batch.market.firms[0].member.shape[-1] <= MOST_FIRMS
+        return plain and (is_worthwhile(batch.problem) or batch.owners[1].shape[1] <= MOST_FIRMS + 1)
 
     def __init__(self, batch: Batch, theta: Array, delta: Array) -> None:
         """`delta` is mean utility at the batch's own prices, T × J × 1."""
@@ -28,7 +29,8 @@ class LogitPrices:
             consumer_tastes(batch, theta),
             theta[batch.problem.structure.beta, None],
         )
-        self.batch, self.owner = batch, batch.market.firms[0].member.dense
+        self.batch, self.fused = batch, is_worthwhile(batch.problem)
+        self.owner = None if self.fused else batch.market.firms[0].member.dense
         self.slope = products.linear_slope[:, :1] @ beta + products.random_slope[:, :1] @ tastes[:, 1:]
         self.left = np.concatenate([delta + UNAVAILABLE * batch.padding, products.random, 0 * delta], axis=-1)
         self.right = np.concatenate([tastes, self.slope], axis=1)
@@ -36,6 +38,9 @@ class LogitPrices:
     def gradient(self, price: Array, markup: Array) -> tuple[Array, Array, Array]:
         """The shares, R and Λ."""
         self.left[..., -1:] = price - self.batch.products.price
+        if self.fused:
+            given = self.left, self.right, self.batch.weights[:, 0], markup[..., 0], self.batch.owners
+            return tuple(compiled("logit").price_conditions(*given)[..., None])
         odds = self.left @ self.right
         outside: Array | float = 1.0
         if not odds.max() < SAFE_UTILITY:

@@ -1,27 +1,21 @@
-"""`CharacteristicMoments.integrals`, tuned for Bertrand and a logit whose price slope a_i is common to all products.
+"""`CharacteristicMoments.integrals` by the compiled loops, for a logit whose price slope is common to all products."""
 
-With B_ij = P_ij m_i,f(j), every J × J matrix is then made of three weighted products, S¹ = P diag(wa) P',
-S² = P diag(wa²) P' and S³ = B diag(wa²) P':
-
-    G = diag(2 P wa + η ∘ P wa² − B wa²) − (1 + Ω) ∘ S¹ − (η + Ω ∘ η') ∘ S² + 2 S³
-
-and the rest needs only F × J × I products. P, B and one more are the only J × I arrays that carry tangents.
-"""
-
-from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Tensor
-from ..equations.algebra import column, stack
+from ..arrays import Array
 from ..equations.characteristics import CharacteristicMoments
 from ..equations.moments import Moments
 from ..problem.problem import Problem
-from .batches import Batch
-from .jets import Jet, inner
+from .compiling import compiled
+from .fused import FusedKernel
 from .logit import is_plain_logit
-from .numpy_algebra import NumPy
-from .shares import probabilities
+from .shares import Shares
+from .solves import Factored
+
+BLOCK_CELLS = 2**14
+"""Products × consumers that the loops work on at one time."""
 
 
 def serves(problem: Problem, moments: Moments) -> bool:
@@ -29,54 +23,81 @@ def serves(problem: Problem, moments: Moments) -> bool:
     return common and problem.linear_money and is_plain_logit(problem)
 
 
-def marginal_profits(batch: Batch, theta: Tensor, delta: Tensor, markup: Tensor) -> Tensor:
-    structure, market, op = batch.problem.structure, batch.market, NumPy
-    products, w, owner = market.products, batch.weights, market.firms[0].member.dense
-    taste = structure.tastes.coefficients(market, theta)
-    a = products.linear_slope[:, :1] @ op.rows(theta, structure.beta) + products.random_slope[:, :1] @ taste
-    p = probabilities(batch, delta, taste)
-    margin = op.transpose(owner * markup) @ p
-    b = p * (owner @ margin)
-    wa = w * a
-    wa2 = wa * a
+class MarginalProfits:
+    """An `Integral`. A `focus` (T × J) on one firm in each market leaves out the others, and the Newton step."""
 
-    sums = p @ op.transpose(stack(op, [w, wa, wa2, margin * wa]))
-    shares, s1, s2 = (column(op, sums, index) for index in range(3))
-    same, first, second = owner @ owner.mT, _gram(p, wa), _gram(p, wa2)
-    weighted = b * wa2
-    by_price = op.diagonal(2 * s1 + markup * s2 - op.row_sums(weighted) - batch.padding) - (1 + same) * first
-    by_price = by_price - (markup + same * op.transpose(markup)) * second + 2 * (weighted @ op.transpose(p))
-    profit_by_price = owner * (shares + markup * s1) - op.columns(sums, slice(3, sums.shape[-1]))
-    adjoint = op.solve(op.transpose(by_price), profit_by_price)
+    def __init__(self, kernel: FusedKernel, shares: Shares, markup: Array, focus: Array | None) -> None:
+        batch, self.loops, self.focused = kernel.batch, compiled("conditions"), focus is not None
+        self.kernel, self.shares, self.firms, self.largest = kernel, shares, batch.owners, batch.largest_firm
+        slope = kernel.mean_slope[:, :1] + batch.products.random_slope[:, :1] @ kernel.tastes[:, 1:]
+        (count, size), (_, starts, firm) = batch.rows.shape, self.firms
+        owner, own = np.tile(np.arange(starts.shape[1] - 1), (count, 1)), np.where(batch.rows < 0, -1, firm)
+        if focus is not None:
+            owner, own = np.take_along_axis(firm, focus.argmax(axis=1)[:, None], axis=1), np.where(focus, 0, -1)
+        flat, idle = np.zeros((count, 1, size)), np.zeros_like(slope)
+        tastes = np.concatenate([slope, kernel.tastes], axis=1)
+        self.market: Any = self.loops.Market(
+            shares.probability,
+            batch.weights[:, 0],
+            tastes,
+            markup[..., 0],
+            flat,
+            np.array([-1]),
+            owner,
+            own,
+            BLOCK_CELLS,
+        )
+        self.moves: tuple[Array, ...] = flat, flat, flat, idle, idle
+        matrix, direct = self.loops.adjoint_equations(self.market, self.firms, self.moves, self.largest)
+        self.matrix = Factored(matrix * (1 - batch.padding) + batch.padding * np.eye(size))
+        self.adjoint = np.ascontiguousarray(self.matrix.solve(np.take_along_axis(direct, owner[:, None], axis=2)).mT)
 
-    own_adjoint, count = adjoint * owner, owner.shape[-1]
-    own = op.row_sums(own_adjoint)
-    pulled = op.transpose(op.beside([adjoint, adjoint * markup, own_adjoint])) @ p
-    plain, marked, inside = (op.rows(pulled, slice(k * count, (k + 1) * count)) for k in range(3))
-    rivals = plain + a * (marked - 2 * (op.transpose(adjoint) @ b)) - margin
-    # Q = P ∘ (left @ right) + λ_jj a B, and Σ_i w_i Q_ij a_i is the marginal profit from cost.
-    left = op.beside([owner, owner * markup, markup - own, -own * markup])
-    right = stack(op, [rivals, a * inside, np.ones_like(w), a])
-    by_taste = stack(op, [wa, w, w * taste])
-    return (p * (left @ right)) @ op.transpose(by_taste) + own * (b @ op.transpose(by_taste * a))
+    def value(self) -> Array:
+        return self._profits(0 * self.adjoint[:, None])[:, 0, 0]
 
+    def linearise(self, tangents: Array, moving: Array) -> tuple[Array, Array]:
+        terms = self.shares.utility.feature_of
+        taste_of = np.append(2 + terms, np.full(len(moving) + 1 - len(terms), -1))
+        self.market = self.market._replace(markup_moves=np.ascontiguousarray(tangents[:, :, 1].mT), taste_of=taste_of)
+        self.moves = self.kernel.moves(self.shares, moving)
+        if skipped := self.focused and len(moving) > 0:
+            self.moves = tuple(np.ascontiguousarray(each[:, :-1]) for each in self.moves)
+        change, within = self.loops.adjoint_changes(self.market, self.firms, self.moves, self.adjoint, self.largest)
+        count, directions, size, _ = change.shape
+        step = self.matrix.solve(-change.swapaxes(1, 2).reshape(count, size, -1))
+        self.adjoint_moves = np.ascontiguousarray(step.mT).reshape(count, directions, -1, size)
+        self.within = within[:, :, 1].copy()
+        found = self._profits(self.adjoint_moves)
+        return found[:, 0, 0], np.pad(
+            np.moveaxis(found[:, :, 1], 1, -1), [(0, 0)] * 3 + [(0, int(skipped))]
+        ) / self.loops.STEP
 
-def _gram(p: Tensor, weights: Tensor) -> Tensor:
-    """P diag(weights) P', using its symmetry."""
-    if not isinstance(p, Jet):
-        return (p * weights) @ p.mT
-    x, dx, v, dv = p.value, p.tangent, weights.value, weights.tangent
-    scaled = x * v
-    half_change = dx @ scaled.mT
-    moved = np.flatnonzero(dv.any(axis=(1, 2, 3)))
-    half_change[moved] += 0.5 * (x * dv[moved]) @ x.mT
+    def _profits(self, adjoint_moves: Array) -> Array:
+        return self.loops.marginal_profits(self.market, self.firms, self.moves, self.adjoint, adjoint_moves)
 
-    def backward(z: Array, half: Array) -> Iterable[Array]:
-        both = z + z.mT
-        pulled, spread = both @ x, both @ dx
-        spread *= 0.5 * v
-        spread[moved] += pulled * dv[moved]
-        half += inner(spread, dx)
-        return pulled * v, 0.5 * (pulled * x).sum(axis=-2, keepdims=True)
+    def curvature(self, weights: Array) -> tuple[Array, Array]:
+        (order, starts, firm), step = self.firms, self.loops.STEP
+        own = self.market.adjoint_of[..., None] == np.arange(self.adjoint.shape[1])
 
-    return Jet(scaled @ x.mT, half_change + half_change.mT, p.tape, [p, weights], backward)
+        def gradient(multipliers: Array, directions: int) -> tuple[Array, Array, Array]:
+            given = weights, multipliers.mT, self.adjoint, self.adjoint_moves
+            found, on_adjoints, on_theta = compiled("condition_gradient").gradient(
+                self.market, self.firms, self.moves, given, directions, self.largest
+            )
+            return found[..., :2], on_adjoints + found[..., 2:] * own[:, None, None], on_theta
+
+        # The multipliers make the gradient in the adjoints vanish.
+        multipliers = -self.matrix.solve(gradient(0.0 * own, 1)[1][:, 0, 0], transposed=True)
+        count = self.within.shape[1] - 1
+        found, on_adjoints, total = gradient(multipliers, max(count, 1))
+        along = np.stack([self.moves[0], self.market.markup_moves], axis=-1)
+        total += np.einsum("tpjk,tqjk->pq", found[:, :, 1], along, optimize=True)
+        total += np.einsum("tpjf,tqfj->pq", on_adjoints[:, :, 1], self.adjoint_moves, optimize=True) / step
+        markets = np.arange(len(order))[:, None]
+        for place in range(self.largest):
+            # Past a firm's last product `within` is zero, so the partner does not matter.
+            partner = order[markets, np.minimum(starts[markets, firm] + place, order.shape[1] - 1)]
+            paired = np.einsum("tjf,tjqf->tjq", multipliers, self.adjoint_moves[markets, :, :, partner])
+            total -= np.einsum("tpj,tjq->pq", self.within[:, : len(total), :, place], paired, optimize=True) / step
+        total = np.pad(total[:count, :count], (0, 1)) / step
+        return found[:, 0, 0], (total + total.T) / 2

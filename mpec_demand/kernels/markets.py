@@ -1,6 +1,7 @@
 """`Markets`: a problem's batches and the threads that work through them."""
 
 import os
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
@@ -11,15 +12,16 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..arrays import Array, Tensor, magnitude
+from ..arrays import Array, magnitude
 from ..cores import usable_cores
 from ..problem.problem import Problem
-from . import marginal_profits
+from . import compiling
 from .batches import BATCH_CELLS, Batch, assemble, make_batches
+from .fused import FusedKernel
 from .general import GeneralKernel
+from .integrals import integrals
 from .inversion import Kernel, invert
-from .logit import LogitKernel, is_plain_logit, logit_demand
-from .numpy_algebra import NumPy
+from .logit import LogitKernel, is_plain_logit
 
 Answer = TypeVar("Answer")
 
@@ -70,8 +72,9 @@ def single_threaded() -> AbstractContextManager[Any]:
 class Markets:
     """Use it in a `with` block. Batches share the cores or, if there is only one batch, BLAS does."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.threads = thread_count(problem)
+    def __init__(self, problem: Problem, focus: Array | None = None) -> None:
+        """`focus` marks one firm's rows in each market, if only its conditions for characteristics are wanted."""
+        self.threads, self.focus = thread_count(problem), focus
         self.use(problem)
         self._pool: ThreadPoolExecutor | None = None
         self._exit = ExitStack()
@@ -79,7 +82,9 @@ class Markets:
     def use(self, problem: Problem) -> None:
         """Work on this problem from now on."""
         self.problem = problem
-        self.kernel: Callable[[Batch, Array], Kernel] = LogitKernel if is_plain_logit(problem) else GeneralKernel
+        self.kernel: Callable[[Batch, Array], Kernel] = GeneralKernel
+        if is_plain_logit(problem):
+            self.kernel = FusedKernel if compiling.is_worthwhile(problem) else LogitKernel
         self.batches = make_batches(problem, self.threads, batch_cells(problem))
 
     def __enter__(self) -> Self:
@@ -104,26 +109,15 @@ class Markets:
             with np.errstate(all="ignore"):
                 return task(item)
 
-        items = list(items)
-        return list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
+        items, began = list(items), time.perf_counter()
+        found = list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
+        if self.kernel is LogitKernel:
+            compiling.spend(self.problem, time.perf_counter() - began)
+        return found
 
     def by_row(self, task: Callable[[Batch], Array]) -> Array:
         """Each batch's T × J × K answer, as N × K."""
         return assemble(self.batches, self.each(task, self.batches))
-
-    def integrals(self, batch: Batch, theta: Tensor, *variables: Tensor) -> Tensor:
-        """What `Point.integrals` holds, for a batch's δ and η, as arrays or jets."""
-        problem, delta, markup = self.problem, variables[0], variables[-1]
-        demand = cache(lambda: (logit_demand if self.kernel is LogitKernel else Batch.demand)(batch, theta, delta))
-        return NumPy.beside(
-            [
-                marginal_profits.marginal_profits(batch, theta, delta, markup)
-                if marginal_profits.serves(problem, moments)
-                else moments.integrals(demand(), problem.conduct, markup)
-                for moments in problem.moment_components
-                if moments.width
-            ]
-        )
 
     def solve(self, theta: Array, guess: Array | None, tolerance: float) -> tuple[Point, Array]:
         """The point that satisfies the market equations at θ, and each row's remaining error in log share."""
@@ -132,10 +126,9 @@ class Markets:
         def task(batch: Batch) -> Array:
             kernel: Any = self.kernel(batch, theta)
             delta, shares, _ = invert(kernel, None if guess is None else batch.take(guess), tolerance)
-            parts = [shares.residual, delta, *([kernel.markups(shares)] if structure.supply else [])]
-            if self.problem.has_integrals:
-                parts.append(self.integrals(batch, theta[None, :, None], *parts[1:]))
-            return np.concatenate(parts, axis=-1)
+            variables = np.concatenate([delta, kernel.markups(shares)], axis=-1) if structure.supply else delta
+            more = [each.value() for _, each in integrals(kernel, shares, variables)]
+            return np.concatenate([shares.residual, variables, *more], axis=-1)
 
         found = self.by_row(task)
         blocks = 1 + structure.supply

@@ -28,6 +28,8 @@ class Effects:
     """N × K × K × (1 + random terms)."""
     cost: Array
     cost_curvature: Array
+    fixed_curvature: Array
+    """Of fixed cost, N × K × K."""
 
 
 def profit_hessians(batch: Batch, theta: Array, variables: Array, effects: Effects) -> Iterator[tuple[Array, Array]]:
@@ -57,7 +59,7 @@ def profit_hessians(batch: Batch, theta: Array, variables: Array, effects: Effec
             uu, eu = lagrangian_responses(
                 demand.choices.probability[at], kappa * a[at], markup[at], firms, kappa, stake
             )
-            utility, curvature, cost, cost_curvature = (
+            utility, curvature, cost, cost_curvature, fixed_curvature = (
                 gather(getattr(effects, each.name), rows) for each in fields(effects)
             )
 
@@ -73,7 +75,7 @@ def profit_hessians(batch: Batch, theta: Array, variables: Array, effects: Effec
             along = np.hstack([prices, np.broadcast_to(np.eye(prices.shape[-1]), (len(at), *prices.shape[-1:] * 2))])
 
             direct = np.einsum("bjklt,bjt->bjkl", curvature, uu.own[firm, own] @ (w * tastes)[at].mT)
-            direct -= cost_curvature * (eu.own[firm, own] @ w[at].mT)[..., None]
+            direct -= cost_curvature * (eu.own[firm, own] @ w[at].mT)[..., None] + fixed_curvature
             found = along.mT @ whole @ along
             yield rows, found + np.einsum("bjkl,jm->bjkml", direct, np.eye(own.shape[1])).reshape(found.shape)
 

@@ -5,6 +5,7 @@ value of each product, and T × 1 × I for a value of each consumer.
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -33,20 +34,23 @@ class Shares:
         # The spare row of zeros is where a firm's padded products point.
         self.cells = np.empty((batch.rows.size + 1, tastes.shape[-1]))
         self.cells[-1] = 0
-        self.probability = odds = self.cells[:-1].reshape(*batch.rows.shape, -1)
-        left = np.concatenate([delta, batch.products.random], axis=-1)
-        np.matmul(left, tastes, out=odds)
-        ceiling: Array = np.zeros(1)
-        if not (delta + np.abs(left[..., 1:]) @ np.abs(tastes[:, 1:]).max(axis=-1)[..., None]).max() < SAFE_UTILITY:
+        self.probability = self.cells[:-1].reshape(*batch.rows.shape, -1)
+        self.shares = self._choose(np.concatenate([delta, batch.products.random], axis=-1)) + batch.padding
+        self.residual = np.log(self.shares) - batch.products.log_share
+
+    def _choose(self, left: Array) -> Array:
+        """Fills in the probabilities for u = left @ tastes, and returns the shares."""
+        odds, ceiling = np.matmul(left, self.tastes, out=self.probability), np.zeros(1)
+        spread = np.abs(left[..., 1:]) @ np.abs(self.tastes[:, 1:]).max(axis=-1)[..., None]
+        if not (left[..., :1] + spread).max() < SAFE_UTILITY:
             ceiling = np.maximum(odds.max(axis=1, keepdims=True), 0)
             odds -= ceiling
         np.exp(odds, out=odds)
-        odds[batch.rows < 0] = 0
+        odds[self.batch.rows < 0] = 0
         total = np.exp(-ceiling) + np.ones((1, odds.shape[1])) @ odds
         odds *= 1 / total
         self._inclusive = total, ceiling
-        self.shares = odds @ batch.weights.mT + batch.padding
-        self.residual = np.log(self.shares) - batch.products.log_share
+        return odds @ self.batch.weights.mT
 
     def inclusive_value(self) -> Array:
         """log(1 + Σ_j exp u_ij)."""
@@ -81,6 +85,7 @@ class Shares:
         self.utility = Directions(self.matrix.solve(change), features, draws, np.arange(len(tastes)), feature_of)
         return self.utility.rows
 
+    @cached_property
     def mean_change(self) -> Array:
         """ū along each direction, δ's response included. T × P × I."""
         mean = self.utility.rows.mT @ self.probability
@@ -104,7 +109,7 @@ class Shares:
         centred *= probability
         if carried is not None:
             centred += carried
-        cross = consumer_inner(self.utility.over_products(centred), self.mean_change() * weights)
+        cross = consumer_inner(self.utility.over_products(centred), self.mean_change * weights)
         # The logarithm in the equations adds nothing, because the parameters' directions hold shares fixed.
         return self.utility.pair(centred, weights, self.utility) - cross - cross.T
 

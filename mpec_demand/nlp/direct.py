@@ -40,8 +40,10 @@ class Direct:
         return NumPy.transpose(columns) @ weights
 
     def sum_by(self, codes: Array, values: Tensor) -> Tensor:
-        total = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-        return linear_map(values, _by_rows(total.__matmul__), total.T.__matmul__)
+        return _times(summing(codes), values)
+
+    def take(self, rows: Array, values: Tensor) -> Tensor:
+        return _times(summing(rows, values.shape[-2]).T, values)
 
     def absorb(self, residual: str, values: Tensor) -> Tensor:
         absorb = self.problem.absorbers.get(residual)
@@ -74,6 +76,16 @@ class Direct:
         return sum(map(part, make_batches(replace(self.problem, data=products or self.problem.data), threads=1)))
 
 
+def summing(codes: Array, count: int | None = None) -> sparse.csr_array:
+    """The matrix that sums the rows with each code, and leaves out those with −1."""
+    rows = np.flatnonzero(codes >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (codes[rows], rows)), (count or codes.max() + 1, len(codes)))
+
+
+def _times(matrix: sparse.sparray, values: Tensor) -> Tensor:
+    return linear_map(values, _by_rows(matrix.__matmul__), matrix.T.__matmul__)
+
+
 def _by_rows(apply: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """A map of N × K matrices, for a stack of them too."""
 
@@ -88,6 +100,11 @@ def _evaluated(problem: Problem, point: Point) -> tuple[Direct, dict[str, Array]
     steps = Direct(problem)
     with np.errstate(all="ignore"):
         return steps, steps.errors(point.theta[:, None], point.delta, point.markup, point.integrals)
+
+
+def solution_at(problem: Problem, point: Point) -> Solution[Array]:
+    theta = point.theta[:, None]
+    return Solution(NumPy, problem.data, theta, theta[problem.structure.beta], point.delta, point.variables[:, -1:])
 
 
 def conditions_at(problem: Problem, point: Point) -> list[Array]:

@@ -11,7 +11,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels.batches import Batch, assemble
-from ..kernels.jets import Jet, Tape, column_jet, tangent_of, theta_jet, value_of
+from ..kernels.integrals import Integral
+from ..kernels.integrals import integrals as integrals_of
+from ..kernels.jets import Jet, Tape, tangent_of, value_of
 from ..kernels.markets import Markets, Point
 from .criterion import Criterion
 from .direct import Direct, mean_moments
@@ -33,18 +35,16 @@ class Expansion:
             variables = batch.take(point.variables)
             shares = kernel.shares(variables[..., :1])
             errors, tangents = kernel.linearise(shares, variables[..., 1:] if blocks > 1 else None, moving)
-            if problem.has_integrals:
-                integrals = self._integrals(batch, tangents, None)[0]
-                variables = np.concatenate([variables, integrals.value], axis=-1)
-                tangents = np.concatenate([tangents, np.moveaxis(integrals.tangent, 0, -1)], axis=2)
-            return kernel if keep else None, errors, variables, tangents.reshape(*batch.rows.shape, -1)
+            more = integrals_of(kernel, shares, variables, markets.focus)
+            for value, tangent in [each.linearise(tangents, moving) for _, each in more]:
+                variables, tangents = np.concatenate([variables, value], 2), np.concatenate([tangents, tangent], 2)
+            return (kernel, more) if keep else None, errors, variables, tangents.reshape(*batch.rows.shape, -1)
 
         self._kernels, *parts = zip(*markets.each(task, markets.batches), strict=True)
         self.errors, values, tangents = (assemble(markets.batches, part) for part in parts)
         """`errors` has the residuals of the share and pricing equations, N × blocks."""
-        self._market_tangents = tangents.reshape(*values.shape, -1)
         spread = np.zeros((count, *values.shape[::-1]))
-        spread[self._market_directions] = self._market_tangents.T
+        spread[self._market_directions] = tangents.reshape(*values.shape, -1).T
 
         self._tape = Tape()
         steps = np.equal.outer([*searched, -1], np.arange(len(point.theta)))
@@ -65,14 +65,6 @@ class Expansion:
         self.g = value_of(self._g)[:, 0]
         self.g_tangents = tangent_of(self._g, count)[..., 0].T
 
-    def _integrals(self, batch: Batch, tangents: Array, tape: Tape | None) -> tuple[Jet, list[Jet]]:
-        """A batch's integrals as a jet, and the jets of δ and η that it came from."""
-        variables = batch.take(self.point.variables)
-        inputs = [
-            column_jet(variables[..., block, None], tangents[:, :, block], tape) for block in range(tangents.shape[2])
-        ]
-        return self.markets.integrals(batch, theta_jet(self.point.theta, self._moving, tape), *inputs), inputs
-
     @cached_property
     def finite(self) -> bool:
         return bool(
@@ -84,6 +76,14 @@ class Expansion:
         """∂ḡ/∂θ, L × P."""
         mean = mean_moments(self.criterion.problem, self.residuals)
         return tangent_of(mean, len(self.tangents))[:-1, :, 0].T
+
+    def linear_errors(self) -> dict[str, Array]:
+        """Each error, net of absorbed effects, and then its derivatives in the searched parameters. N × (1 + P)."""
+        steps, count = Direct(self.criterion.problem), len(self.tangents)
+        return {
+            name: steps.absorb(name, np.hstack([value_of(error), tangent_of(error, count)[:-1, :, 0].T]))
+            for name, error in self.residuals.items()
+        }
 
     @property
     def jacobian(self) -> Array:
@@ -112,17 +112,14 @@ class Expansion:
         adjoints = np.hstack(gradients)
         adjoints[:, :blocks] += on_variables[:, :blocks]
 
-        def task(kernel: Any) -> Array:
-            own = kernel.batch.take(adjoints)
-            if not self.criterion.problem.has_integrals:
-                return kernel.curvature(own)
-            # Running the kernel again costs less than keeping every batch's tangents.
-            tape = Tape()
-            integrals, inputs = self._integrals(
-                kernel.batch, kernel.batch.take(self._market_tangents[:, :blocks]), tape
-            )
-            pulled, curvature = tape.sweep([(integrals, own[..., blocks:])], inputs)
-            return curvature + kernel.curvature(own[..., :blocks] + np.concatenate(pulled, axis=-1))
+        def task(kept: tuple[Any, list[tuple[int, Integral]]]) -> Array:
+            kernel, more = kept
+            own, first, found = kernel.batch.take(adjoints), blocks, np.zeros(())
+            for width, each in more:
+                pulled, part = each.curvature(own[..., first : first + width])
+                own[..., :blocks] += pulled
+                first, found = first + width, found + part
+            return found + kernel.curvature(own[..., :blocks])
 
         if len(self._moving):
             total[np.ix_(self._market_directions, self._market_directions)] += sum(

@@ -39,4 +39,6 @@ def ipopt_options(equations: int, condensed: bool, bounded: bool, caution: int) 
     }
     if condensed:
         options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
+        # The identity block has perfect pivots. A stricter test would put them off to one dense front, at a cost of N³.
+        options |= {"mumps_pivtol": 1e-10, "mumps_pivtolmax": 1e-10}
     return options

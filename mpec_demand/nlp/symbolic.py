@@ -14,6 +14,7 @@ from ..equations.market import Market, ProductData
 from ..equations.program import state_program
 from ..kernels.markets import Point
 from .criterion import Criterion
+from .direct import summing
 from .mpec import block_scales
 
 Symbols = Any
@@ -73,7 +74,10 @@ class Symbolic(ABC):
         return self.op.transpose(columns) @ weights
 
     def sum_by(self, codes: Array, values: Symbols) -> Symbols:
-        return self.sparse(sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))) @ values
+        return self.sparse(summing(codes)) @ values
+
+    def take(self, rows: Array, values: Symbols) -> Symbols:
+        return self.op.dense(self.sparse(summing(rows, values.shape[0]).T) @ values)
 
     def absorb(self, residual: str, values: Symbols) -> Symbols:
         """The effects a are variables, with D'(values − D a) = 0 for as many dummies D as are independent."""

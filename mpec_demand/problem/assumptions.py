@@ -12,7 +12,7 @@ from ..inputs.expression import XI, Column, columns_in, rewrite
 from ..inputs.schema import Specification
 from ..inputs.table import Table, folded
 from .design import Term, formula_terms, single_term
-from .instruments import endogenous_columns, listed_terms
+from .instruments import endogenous_columns, endogenous_costs, listed_terms
 from .problem import Problem
 
 _INSTRUMENT = re.compile(r"instrument|(^|_)(ivs?|instr?)\d*(_|$)|^z_?\d+$|^z_")
@@ -20,6 +20,7 @@ _PRICE = re.compile(
     r"price|pri[xs]\b|preis|precio|prezzo|pre[cç]o|prijs|価格|价格|가격|цена"
     r"|(^|_)((l|ln|log)?p|cena|msrp|fares?|fees?|premiums?|tuition)\d*(_|$)"
 )
+_ERRORS = {"demand": "xi", "supply": "omega"}
 LEAST_PAIRS = 30
 """So many neighbours in price must be in order before a column counts as a function of price."""
 
@@ -52,9 +53,9 @@ def _utility_columns(spec: Specification, table: Table) -> set[str]:
 def _excluded(spec: Specification, table: Table) -> dict[str, list[Term]]:
     """The listed instruments of each set of moments that is in use."""
     chosen, listed = spec.characteristics, {}
-    if spec.gmm.estimator in ("gmm", "cue") and (chosen is None or "demand" in chosen.moments):
+    if spec.gmm.estimator in ("gmm", "cue") and spec.has_moments("xi"):
         listed["demand"] = (*spec.demand.instruments, *(spec.demand.linear_instruments or ()))
-    if spec.supply is not None and (chosen is None or "costs" in chosen.moments):
+    if spec.supply is not None and spec.has_moments("omega"):
         listed["supply"] = spec.supply.instruments
     if chosen is not None and not isinstance(chosen.instruments, str):
         listed["characteristics"] = chosen.instruments
@@ -90,15 +91,19 @@ def assumptions(spec: Specification, table: Table) -> list[tuple[str, str]]:
     """For a summary: titled lines on what is endogenous, its instruments, and the columns that went unused."""
     used, chosen = _utility_columns(spec, table), spec.characteristics
     endogenous = sorted(endogenous_columns(spec, table, table.find(spec.columns.price), []) & used)
-    endogenous += [name for name in chosen.chosen if name != XI] if chosen else []
+    endogenous += [name for name in chosen.chosen if name not in (XI, *endogenous)] if chosen else []
+    endogenous += [f"{name} in costs" for name in sorted(endogenous_costs(spec, table))]
     endogenous += ["the share within the nest"] * (spec.demand.nests is not None)
     sides = []
     for side, terms in _excluded(spec, table).items():
         names = [_briefly(term.label for term in terms)] * bool(terms)
         kinds = dict.fromkeys(builder.kind for builder in getattr(getattr(spec, side), "build", ()))
         names += [f"those built as {listing(kinds)}"] * bool(kinds)
+        lagged = spec.innovations is not None and _ERRORS.get(side) in spec.innovations.errors
         if side in ("demand", "supply") or names:
-            sides.append(f"for {side}, {', and '.join(names) or 'none but its exogenous terms'}")
+            sides.append(
+                f"for {'innovations in ' * lagged}{side}, {', and '.join(names) or 'none but its exogenous terms'}"
+            )
     if chosen is not None and isinstance(chosen.instruments, str):
         sides.append(f"for characteristics, {chosen.instruments} ones from {chosen.information} information")
     if spec.sandor is not None:

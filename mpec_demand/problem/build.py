@@ -1,5 +1,6 @@
 """From a model and its data to a validated `Problem`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +16,14 @@ from .assumptions import doubts
 from .builders import BuilderInputs
 from .design import matrix
 from .footprint import check_columns
-from .form import build_form, check_prices, product_data, rho_columns
+from .form import build_form, check_prices, product_data, rho_columns, with_given
 from .identification import check_regressors
+from .innovations import innovation_moments, with_lags
 from .instruments import endogenous_columns, linear_instruments, listed_moments, predicted_price
 from .model_tables import check_product_ids, optional_column, read_tables
 from .observed_shares import read_shares
 from .ownership import Ownership, build_ownership, by_firm
+from .panel import previous_rows
 from .problem import Problem
 from .restrictions import read_restrictions
 from .roles import build_parameters, in_conditions
@@ -33,17 +36,20 @@ def build_problem(
     agents: Any = None,
     for_estimation: bool = True,
     built: dict[str, Any] | None = None,
+    given: Mapping[str, float] | None = None,
 ) -> Problem:
     """`products` and `agents`, if given, take the place of the files that the model names.
 
     A problem that is not `for_estimation` has no moments, and its regressors are not checked. `built` receives the
-    built instruments of each side.
+    built instruments of each side. The parameters `given` by a first stage are fixed, and their moments left out.
     """
     notes: list[str] = []
     table, given_agents = read_tables(spec, products, agents, notes)
     columns, demand, supply = spec.columns, spec.demand, spec.supply
     markets = table.groups(table.require(columns.market, "which identifies markets (set columns.market)"))
     shares = read_shares(table, columns, markets)
+    if (previous := previous_rows(spec, table, markets) if spec.innovations and for_estimation else None) is not None:
+        table = with_lags(spec, table, previous)
     check_product_ids(spec, table, markets, notes)
     price = optional_column(spec, table, "price", "and this model needs prices" if supply or demand.income else None)
     owned = supply is not None and by_firm(supply.conduct)
@@ -59,6 +65,7 @@ def build_problem(
         check_weights(consumers, markets.total(shares), notes)
 
     form = build_form(spec, table, consumers.table, price, nests, notes)
+    form = form if given is None else with_given(form, given)
     terms, structure = form.terms, form.structure
     check_columns(len(table), terms, consumers, for_estimation)
     data = product_data(
@@ -78,6 +85,7 @@ def build_problem(
     absorbers["omega"] = build_absorber(supply.absorb if supply else (), table, "supply.absorb")
     endogenous = endogenous_columns(spec, table, price, notes)
     moments, for_beta, micro = [], None, None
+    innovations = None if previous is None else innovation_moments(spec, structure, previous)
     if for_estimation:
         # A condition identifies a term's coefficient even where fixed effects absorb the term itself.
         free = np.array([entry.setting.fixed is None for entry in form.entries], dtype=bool) & ~in_conditions(form)
@@ -92,7 +100,8 @@ def build_problem(
             endogenous,
             lambda: predicted_price(spec, table, terms, endogenous, absorbers["xi"]),
         )
-        moments = listed_moments(materials, terms, structure, absorbers, free, notes, {} if built is None else built)
+        built = {} if built is None else built
+        moments = listed_moments(materials, terms, structure, absorbers, free, innovations, notes, built, form.spent)
         for_beta = linear_instruments(spec, table, terms, endogenous, absorbers["xi"])
         micro = read_micro(tuple(map(_among_population, spec.micro)), table, markets, consumers)
     problem = Problem(
@@ -122,6 +131,7 @@ def build_problem(
         absorbers=absorbers,
         moments=moments,
         micro=micro,
+        innovations=innovations,
         linear_instruments=for_beta,
         notes=notes,
     )
@@ -180,6 +190,7 @@ def with_products(
         absorbers={},
         moments=[],
         micro=None,
+        innovations=None,
         linear_instruments=None,
     )
     if markets is None:

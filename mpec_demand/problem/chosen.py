@@ -68,10 +68,11 @@ def read_choices(
             raise InputError(
                 f"Firms choose '{choice.name}', but utility does not vary with it. Add it to demand.linear."
             )
-        if not any(map(choice.affects, costs)):
+        if not (any(map(choice.affects, costs)) or choice.name in settings.fixed_costs):
             raise InputError(
                 f"Firms choose '{choice.name}', but it costs nothing, so they would not stop at any level. Add it to "
-                "supply.costs, or name a cost column that moves with it under characteristics.proportional."
+                "supply.costs or characteristics.fixed_costs, or name a cost column that moves with it under "
+                "characteristics.proportional."
             )
     return choices
 

@@ -1,15 +1,17 @@
-"""The cost formula, whose terms may contain the unobserved quality ξ."""
+"""The formulas of marginal cost and of the slopes of fixed cost, whose terms may contain the unobserved quality ξ."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..errors import InputError, listing
-from ..inputs.expression import COMPARISONS, XI, ZERO, Call, Column, Expression, Number, columns_in, rewrite
+from ..inputs.expression import COMPARISONS, ONE, XI, ZERO, Call, Column, Expression, Number, call, columns_in, rewrite
 from ..inputs.schema import Specification
 from ..inputs.table import Table
-from .design import Term, formula_terms, isolate
-from .parameters import fixed_terms
+from .chosen import Characteristic
+from .design import Term, formula_terms, isolate, matrix
+from .parameters import Entry, fixed_terms, linear_parameters
+from .rank import refuse_collinear
 
 
 def cost_terms(spec: Specification, table: Table, price: str | None, notes: list[str]) -> list[Term]:
@@ -18,14 +20,38 @@ def cost_terms(spec: Specification, table: Table, price: str | None, notes: list
     terms = formula_terms(
         spec.supply.costs, table, "supply.costs", bool(spec.supply.absorb), XI, fixed_terms(spec.supply.gamma)
     )
-    outcomes = [price, table.find(spec.columns.share), table.find(spec.columns.quantity or "")]
-    if invalid := [term.label for term in terms if term.uses(outcomes)]:
+    if invalid := [term.label for term in terms if term.uses(_outcomes(spec, table, price))]:
         raise InputError(
             f"supply.costs: {listing(invalid)} depends on price or sales, but marginal cost is constant. Remove it."
         )
     if table.find(XI) is not None and any(term.uses([XI]) for term in terms):
         notes.append(f"In supply.costs, xi is the model's unobserved quality, not the column of {table.source}.")
     return terms
+
+
+def fixed_cost_terms(
+    spec: Specification, table: Table, price: str | None, choices: Sequence[Characteristic]
+) -> tuple[list[list[Term]], list[list[Entry]]]:
+    """For each characteristic, the terms of its slope of fixed cost, over market size, and their coefficients."""
+    size = ONE if spec.columns.market_size is None else Column(table.require(spec.columns.market_size, ""))
+    slopes, entries = [], []
+    for choice in choices:
+        assert spec.characteristics is not None
+        text, where = spec.characteristics.fixed_costs.get(choice.name), f"characteristics.fixed_costs.{choice.name}"
+        terms = [] if text is None else formula_terms(text, table, where, symbol=XI)
+        if invalid := [term.label for term in terms if term.uses(_outcomes(spec, table, price))]:
+            raise InputError(f"{where}: {listing(invalid)} depends on price or sales, so it is not fixed. Remove it.")
+        observed = [term for term in terms if not term.uses([XI])]
+        refuse_collinear(matrix(observed, table), [term.label for term in observed], f"terms of {where}")
+        given = spec.characteristics.tau.get(choice.name, {})
+        own = linear_parameters("", terms, given, table, f"characteristics.tau.{choice.name}", XI)
+        entries.append([Entry(f"tau[{choice.name},{each.name[1:]}", each.setting) for each in own])
+        slopes.append([Term(term.label, call("/", term.expression, size)) for term in terms])
+    return slopes, entries
+
+
+def _outcomes(spec: Specification, table: Table, price: str | None) -> list[str | None]:
+    return [price, table.find(spec.columns.share), table.find(spec.columns.quantity or "")]
 
 
 def observed_part(terms: Sequence[Term]) -> list[Term]:
@@ -39,7 +65,7 @@ def separate_quality(term: Term, inputs: list[Term], check: bool) -> Expression:
     def refuse_rough(node: Expression) -> None:
         if isinstance(node, Call) and XI in columns_in(node) and not _smooth(node):
             raise InputError(
-                f"supply.costs: '{term.label}' must be smooth and defined for every xi, which can be negative. "
+                f"The cost term '{term.label}' must be smooth and defined for every xi, which can be negative. "
                 "Use whole powers of xi, exp(xi) or arcsinh(xi)."
             )
 

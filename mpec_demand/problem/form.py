@@ -1,7 +1,7 @@
 """A model's functional form: its terms and their derivatives, its structure, and the list of its parameters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from ..equations.costs import Cost, LinearCost, LogCost
 from ..equations.market import ProductData
 from ..equations.structure import Structure
 from ..equations.utility import IncomeEffect, LognormalTastes, Tastes
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..inputs.expression import ONE, XI, ZERO
 from ..inputs.schema import Parameter, Specification
 from ..inputs.table import Groups, Table
 from .chosen import Characteristic, read_choices, rescaling
-from .cost_terms import cost_terms, observed_part, separate_quality
+from .cost_terms import cost_terms, fixed_cost_terms, observed_part, separate_quality
 from .design import Term, formula_terms, matrix
 from .parameters import Entry, fixed_terms, linear_parameters, locate, nest_parameters, taste_parameters
 from .problem import Terms
@@ -31,6 +31,8 @@ class Form:
     structure: Structure
     entries: list[Entry]
     choices: list[Characteristic]
+    spent: tuple[str, ...] = ()
+    """The errors whose moments a first stage has used."""
 
 
 def build_form(
@@ -42,6 +44,8 @@ def build_form(
     costs = cost_terms(spec, table, price, notes)
     costs = _without_absorbed_constant(costs, supply.absorb if supply else (), "supply", notes)
     random, tastes = taste_parameters(demand, table, agents)
+    choices = read_choices(spec, table, price, linear, random, costs)
+    slopes_of_fixed, taus = fixed_cost_terms(spec, table, price, choices)
     groups: list[Sequence[Entry]] = [
         linear_parameters("beta", linear, demand.beta, table, "demand.beta", None),
         tastes,
@@ -49,15 +53,18 @@ def build_form(
         nest_parameters(
             demand,
             nests,
-            linear_model=not (random or supply or demand.income or spec.micro or spec.gmm.optimal_instruments),
+            linear_model=not (
+                random or supply or demand.income or spec.micro or spec.innovations or spec.gmm.optimal_instruments
+            ),
         ),
         linear_parameters("gamma", costs, supply.gamma if supply else {}, table, "supply.gamma", XI),
+        [Entry(f"phi[{key}]", each) for key, each in (spec.innovations.entries if spec.innovations else {}).items()],
+        *taus,
     ]
     ends = np.cumsum([0, *map(len, groups)]).tolist()
-    beta, taste, alpha, rho, gamma = map(slice, ends, ends[1:])
+    beta, taste, alpha, rho, gamma, phi, *tau = map(slice, ends, ends[1:])
     entries = [entry for group in groups for entry in group]
 
-    choices = read_choices(spec, table, price, linear, random, costs)
     inputs: list[Term] = []
     columns = {"linear": linear, "random": random, "costs": observed_part(costs), "cost_inputs": inputs}
     for name, terms in (("linear", linear), ("random", random)):
@@ -71,6 +78,11 @@ def build_form(
         {at: separate_quality(term, inputs, check=terms is costs) for at, term in enumerate(terms) if term.uses([XI])}
         for terms in (costs, *cost_derivatives)
     ]
+    columns["fixed_costs"] = [term for terms in slopes_of_fixed for term in observed_part(terms)]
+    fixed_costs = [
+        LinearCost(own, {at: separate_quality(t, inputs, True) for at, t in enumerate(terms) if t.uses([XI])})
+        for own, terms in zip(tau, slopes_of_fixed, strict=True)
+    ]
     cost = COSTS[supply.form if supply else "linear"](gamma, with_quality[0])
     taste_terms = np.array([each.term for each in tastes], dtype=int)
     lognormal = tuple(sorted({locate(key, random, table, "demand.lognormal") for key in demand.lognormal}))
@@ -79,6 +91,7 @@ def build_form(
         cost,
         len(random),
         with_quality[1:],
+        fixed_costs,
         any(t.expression != ZERO for t in columns["linear_slope_derivatives"] + columns["random_slope_derivatives"]),
         rescaling(spec, choices, entries, [*linear, *(random[each.term] for each in tastes)], price),
     )
@@ -92,8 +105,23 @@ def build_form(
         cost=cost,
         supply=supply is not None,
         characteristics=characteristics if choices else None,
+        phi=phi,
+        tau=slice(phi.stop, len(entries)),
     )
-    return Form(Terms(linear, random, costs, [each.consumer for each in tastes], columns), structure, entries, choices)
+    consumers = [each.consumer for each in tastes]
+    return Form(Terms(linear, random, costs, slopes_of_fixed, consumers, columns), structure, entries, choices)
+
+
+def with_given(form: Form, given: Mapping[str, float]) -> Form:
+    names, costs = [entry.name for entry in form.entries], any(name.startswith("gamma[") for name in given)
+    needed = {*names[: form.structure.gamma.start], *(name for name in names if name.startswith("phi[xi"))}
+    if odd := sorted(needed - set(given) | {name for name in given if name not in names and name[:4] != "phi["}):
+        raise InputError(
+            f"The model and the given result must have the same demand, but only one has {listing(odd)}. Copy its "
+            "[demand] table."
+        )
+    entries = [Entry(e.name, Parameter(fixed=given[e.name])) if e.name in given else e for e in form.entries]
+    return replace(form, entries=entries, spent=("xi", "omega")[: 1 + costs])
 
 
 def product_data(

@@ -33,7 +33,7 @@ def check_identification(problem: Problem) -> None:
     """The checks that need no instruments."""
     _check_tastes(problem)
     _check_nests(problem)
-    if problem.spec.characteristics is not None and not problem.spec.characteristics.moments:
+    if problem.choices and not any(map(problem.spec.has_moments, ("xi", "omega"))):
         _check_conditions(problem)
 
 

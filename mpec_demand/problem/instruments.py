@@ -1,6 +1,7 @@
 """The instruments of one equation: its own exogenous terms, and the excluded ones that the model lists."""
 
 import itertools
+import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..equations.estimators import MomentSet
+from ..equations.innovations import InnovationMoments, innovation_of
 from ..equations.structure import Structure
 from ..errors import InputError, counted, listing, suggestion
 from ..inputs.expression import XI, Column, columns_in
@@ -32,14 +34,22 @@ def endogenous_columns(spec: Specification, table: Table, price: str | None, not
     return {name for name in outcomes | listed if name is not None}
 
 
+def endogenous_costs(spec: Specification, table: Table) -> set[str]:
+    """The further columns that may be correlated with ω, though not with ξ."""
+    names = spec.supply.endogenous if spec.supply else ()
+    return set().union(*(columns_in(single_term(name, table, "supply.endogenous").expression) for name in names))
+
+
 def listed_moments(
     given: BuilderInputs,
     terms: Terms,
     structure: Structure,
     absorbers: dict[str, Absorber],
     outside: Array,
+    innovations: InnovationMoments | None,
     notes: list[str],
     built: dict[str, pd.DataFrame],
+    spent: Collection[str],
 ) -> list[MomentSet]:
     """The demand and cost moments. With chosen characteristics they are off unless they are asked for.
 
@@ -57,13 +67,15 @@ def listed_moments(
         )
     ]
     if spec.supply is not None:
-        sides.append(("omega", "supply", terms.costs, spec.supply.instruments, endogenous | {XI}, structure.gamma))
+        barred = endogenous | {XI} | endogenous_costs(spec, table)
+        sides.append(("omega", "supply", terms.costs, spec.supply.instruments, barred, structure.gamma))
     sets: list[MomentSet] = []
     for residual, side, regressors, listed, barred, where in sides:
+        if residual in spent:
+            continue
         own = [term for term in regressors if not term.uses(barred)]
-        chosen = spec.characteristics
-        asked = chosen is None or ("demand" if side == "demand" else "costs") in chosen.moments
-        excluded = listed_terms(listed, table, endogenous, f"{side}.instruments") if asked else []
+        asked = spec.has_moments(residual)
+        excluded = listed_terms(listed, table, barred - {XI}, f"{side}.instruments") if asked else []
         if not asked:
             own = [term for term, keep in zip(regressors, outside[where], strict=True) if keep and term in own]
             if not own:
@@ -78,8 +90,34 @@ def listed_moments(
         if asked and (builders := getattr(spec, side).build):
             built[side] = _built_table(builders, given)
             instruments = _with_built(instruments, built[side], absorbers[residual], side, notes)
-        sets = appended(sets, residual, instruments, added=chosen is not None and asked)
+        if innovations is not None and residual in innovations.phi:
+            free = [term for term, keep in zip(regressors, outside[where], strict=True) if keep and not term.uses([XI])]
+            residual, instruments = (
+                innovation_of(residual),
+                _with_lag(instruments, free, table, innovations, side, notes),
+            )
+        sets = appended(sets, residual, instruments, added=spec.characteristics is not None and asked)
     return sets
+
+
+def _with_lag(
+    instruments: Array, terms: list[Term], table: Table, innovations: InnovationMoments, side: str, notes: list[str]
+) -> Array:
+    """Innovations exist only in some rows, so the terms and instruments must differ from each other in those."""
+    rows = innovations.usable
+    columns = matrix(terms, table)
+    columns = columns[rows] - innovations.differenced * columns[innovations.previous[rows]]
+    if found := dependencies(columns):
+        raise InputError(
+            f"Innovations cannot identify the {side} {counted('term', (terms[at].label for at in found))}: in the "
+            f"{len(rows):,} rows that have the lags, {'its changes are' if innovations.differenced else 'it is'} zero "
+            f"or a combination of the others. Remove it, or list its fixed effects under {side}.absorb."
+        )
+    if spare := list(dependencies(instruments[rows], 1e-5)):
+        notes.append(
+            f"{len(spare)} of the {side} instruments add nothing in the rows that have lags, and were dropped."
+        )
+    return np.delete(instruments, spare, axis=1)
 
 
 def _spanned(held: list[Term], own: list[Term], table: Table, absorb: Absorber) -> list[Term]:
@@ -149,12 +187,21 @@ def independent(columns: Array, labels: Sequence[str], what: str, notes: list[st
     return np.array([column for column in range(len(labels)) if column not in found], dtype=int)
 
 
+def lagged_entry(entry: str) -> str | None:
+    """What is inside lag(...)."""
+    return found[1].strip() if (found := re.fullmatch(r"\s*lag\s*\((.+)\)\s*", entry)) else None
+
+
 def listed_terms(entries: Sequence[str], table: Table, endogenous: Collection[str], where: str) -> list[Term]:
-    """Each entry is a column, a pattern with * or ?, or a term such as "I(z ** 2)"."""
+    """Each entry is a column, a pattern with * or ?, a term such as "I(z ** 2)", or the lag(...) of one."""
     terms: list[Term] = []
     for entry in entries:
         if (name := table.find(entry)) is not None:
             terms.append(Term(name, Column(name)))
+        elif (inner := lagged_entry(entry)) is not None:
+            purpose = f"which {where} needs: lags come with an [innovations] table"
+            lags = [table.require(f"lag({t.label})", purpose) for t in listed_terms([inner], table, (), where)]
+            terms += [Term(name, Column(name)) for name in lags]
         elif "(" in entry or ":" in entry:
             terms += formula_terms(f"0 + {entry}", table, where, absorbed=True)
         elif names := table.matching(entry):

@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..equations.choice import NestedLogit
 from ..equations.conduct import Bertrand, Conduct
 from ..equations.estimators import MomentSet
+from ..equations.innovations import InnovationMoments
 from ..equations.market import ProductData
 from ..equations.micro import MicroMoments
 from ..equations.moments import CostMoments, DemandMoments, Moments
@@ -59,6 +60,8 @@ class Terms:
     linear: list[Term]
     random: list[Term]
     costs: list[Term]
+    fixed_costs: list[list[Term]]
+    """For each chosen characteristic, those of its slope of fixed cost, over market size."""
     consumer: list[Term]
     """For each taste parameter, the node or demographic that it multiplies."""
     columns: dict[str, list[Term]]
@@ -92,6 +95,7 @@ class Problem:
     """By residual."""
     moments: list[MomentSet]
     micro: Micro | None
+    innovations: InnovationMoments | None
     linear_instruments: Array | None
     """If β has instruments of its own, an orthonormal basis for them."""
     notes: list[str]
@@ -122,7 +126,8 @@ class Problem:
     def moment_components(self) -> list[Moments]:
         structure = self.structure
         costs = CostMoments(structure.cost) if structure.supply else None
-        return [each for each in (DemandMoments(), costs, structure.characteristics, self.micro_moments) if each]
+        found = DemandMoments(), costs, self.innovations, structure.characteristics, self.micro_moments
+        return [each for each in found if each]
 
     @property
     def micro_slots(self) -> slice:
@@ -151,7 +156,7 @@ class Problem:
     def linear_nests(self) -> bool:
         """Whether this is a plain nested logit, which linear IV estimates."""
         structure = self.structure
-        plain = not (self.terms.random or structure.supply or structure.terms or self.micro)
+        plain = not (self.terms.random or structure.supply or structure.terms or self.micro or self.spec.innovations)
         return type(structure.choice) is NestedLogit and plain and not self.spec.gmm.optimal_instruments
 
     @property

@@ -42,15 +42,18 @@ def build_parameters(
     sloped = [term.expression != ZERO for term in form.terms.columns["linear_slope"]]
     in_markets[structure.beta] = structure.supply & np.array(sloped, dtype=bool)
     # ξ in costs makes β and γ multiply each other, in ω always and in ν if a cost derivative keeps ξ.
-    cost_moments = any(each.residual == "omega" for each in sets) or not structure.chosen
-    cost_moments |= spec.characteristics is not None and "costs" in spec.characteristics.moments
-    in_nu = structure.characteristics is not None and any(structure.characteristics.quality_derivatives)
+    cost_moments = any(each.residual == "omega" for each in sets) or spec.has_moments("omega")
+    cost_moments |= "phi[xi,omega]" in names
+    chosen = structure.characteristics
+    in_nu = chosen is not None and any([*chosen.quality_derivatives, *(f.with_quality for f in chosen.fixed_costs)])
     affine[structure.beta] = not (in_nu or (structure.cost.with_quality and cost_moments))
-    affine[structure.gamma] = True
+    affine[structure.gamma] = affine[structure.tau] = True
     affine &= ~in_markets
     additive[structure.beta] = affine[structure.beta]
     additive[structure.gamma] = [not term.uses([XI]) for term in form.terms.costs]
     additive &= ~in_conditions(form)
+    for error, where in (("xi", structure.beta), ("omega", structure.gamma)):
+        additive[where] &= not any(error in name for name in names[structure.phi])
     scale = _scales(form, data, agents, draws, income)
     start, lower, upper = starts_and_bounds(form.entries)
     limited = np.isfinite(lower) | np.isfinite(upper)
@@ -78,4 +81,6 @@ def _scales(form: Form, data: ProductData[Array], agents: Agents, draws: Array, 
     scale[structure.gamma] = np.where(data.costs.any(axis=0), size(data.costs), 1) / (
         1 if structure.cost.positive else price
     )
+    scale[structure.phi] = 3
+    scale[structure.tau] = size(data.fixed_costs) / (price * size(np.exp(data.log_share)))
     return np.where(scale > 0, scale, 1.0)

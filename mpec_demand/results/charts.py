@@ -75,3 +75,22 @@ def histogram(values: Array, title: str, x_label: str) -> str:
     counts, edges = np.histogram(values, 40, (values.min() - margin, values.max() + margin))
     label = x_label + " (outliers are in the end bins)" * bool(far)
     return _chart(title, label, "products", lambda axes: axes.stairs(counts, edges, fill=True, color=COLOURS[0]))
+
+
+def profile_chart(values: Array, objective: Array, verified: Array, lines: Mapping[str, float], name: str) -> str:
+    """A profile with its critical values. Hollow points are upper bounds."""
+
+    def draw(axes: Any) -> None:
+        axes.plot(values, objective, "-", color=COLOURS[0])
+        for kept, face in ((verified, COLOURS[0]), (~verified, "white")):
+            axes.plot(values[kept], objective[kept], "o", color=COLOURS[0], markerfacecolor=face, markersize=4)
+        for (label, height), colour in zip(lines.items(), COLOURS[1:], strict=False):
+            axes.axhline(height, color=colour, linestyle="--", linewidth=1, label=label)
+        low, high = min(objective.min(), *lines.values()), max(lines.values())
+        axes.set_ylim(low - 0.1 * (high - low), min(2.5 * high - 1.5 * low, 1.05 * max(high, objective.max())))
+        if np.ptp(values) > 20 * (middle := np.median(np.abs(values))) > 0:
+            axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(middle)))
+            axes.xaxis.set_major_formatter("{x:g}")
+        axes.legend(frameon=False)
+
+    return _chart(f"Profile of {name}", name, "continuously updated objective", draw)

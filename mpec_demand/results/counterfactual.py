@@ -56,6 +56,11 @@ class Counterfactual:
         return self._tables["totals"].iloc[0].rename("total")
 
     @property
+    def sensitivity(self) -> pd.DataFrame | None:
+        """If the scenario lists several values of `convexity`: a row of totals for each."""
+        return self._tables["sensitivity"].copy() if "sensitivity" in self._tables else None
+
+    @property
     def scenario(self) -> dict[str, Any]:
         return dict(self._about["scenario"])
 
@@ -107,7 +112,7 @@ def run_counterfactual(fitted: Fitted, scenario: Scenario, bootstrap: int, level
     catalogue = Catalogue(whole.markets[rows], whole.products[rows], whole.firms[rows], table.changed({}, rows), labels)
     sizes = fitted.sizes[np.unique(problem.markets.codes[rows])]
 
-    def solve(at: Economy) -> dict[str, pd.DataFrame]:
+    def solve(at: Economy, scenario: Scenario = scenario) -> dict[str, pd.DataFrame]:
         @cache
         def everywhere() -> Economy:
             return (
@@ -123,6 +128,8 @@ def run_counterfactual(fitted: Fitted, scenario: Scenario, bootstrap: int, level
 
     with single_threaded():
         tables = solve(economy)
+        if others := [solve(economy, scenario.model_copy(update={"convexity": (k,)})) for k in scenario.convexity[1:]]:
+            tables["sensitivity"] = _sensitivity(scenario, [tables, *others])
     good = tables["markets"]["status"].isin(GOOD)
     warnings = [*_warnings(fitted.record, tables), *notes]
     if bootstrap:
@@ -154,6 +161,16 @@ def run_counterfactual(fitted: Fitted, scenario: Scenario, bootstrap: int, level
     return Counterfactual(fitted.record, about, tables)
 
 
+def _sensitivity(scenario: Scenario, found: list[dict[str, pd.DataFrame]]) -> pd.DataFrame:
+    table = pd.concat([each["totals"] for each in found], ignore_index=True)
+    labels = [
+        ", ".join(f"{n} {v:g}" for n, v in k.items()) if isinstance(k, dict) else f"{k:g}" for k in scenario.convexity
+    ]
+    table.insert(0, "converged", [bool(each["markets"]["status"].isin(GOOD).all()) for each in found])
+    table.insert(0, "convexity", labels)
+    return table
+
+
 def is_unconverged(record: Record) -> bool:
     """Values that were only evaluated make no claim to be a minimum."""
     return record.optimised and not record.convergence.converged
@@ -171,6 +188,8 @@ def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
         for status, meaning in meanings.items()
         if len(names := markets["market"][markets["status"] == status])
     ]
+    if (markets["status"] == "no interior optimum").any():
+        found.append("To make characteristics more costly to change, set or raise the scenario's convexity.")
     if is_unconverged(record):
         found.append("The estimate behind this counterfactual did not converge.")
     if len(rising := markets["market"][markets["upward_mass"] > 0]):

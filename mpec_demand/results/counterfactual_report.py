@@ -17,6 +17,7 @@ _TOTALS = {
     "Inside share": ("share", None),
     "Consumer surplus": ("surplus", "surplus_change"),
     "Profit": ("profit", "profit_change"),
+    "Fixed costs": (None, "fixed_cost_change"),
     "Tax revenue": (None, "tax_revenue"),
     "Total welfare": (None, "welfare_change"),
 }
@@ -50,11 +51,28 @@ def _interval(row: pd.Series, column: str | None) -> str:
     )
 
 
+def _figures(total: pd.Series) -> dict[str, tuple[str | None, str | None]]:
+    """Those of `_TOTALS` that there are, and the mean of each characteristic that was chosen again."""
+    means = {f"Mean {name[5:-1]}": (name, None) for name in total.index if name.startswith("mean[") and name[-1] == "]"}
+    return {name: pair for name, pair in _TOTALS.items() if pair[1] is None or pair[1] in total} | means
+
+
+def _change(total: pd.Series, level: str | None, change: str | None) -> float:
+    return float(total[change] if change else total[level] - total[f"{level}_before"])
+
+
+def _sensitivity(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    cases = [row for _, row in table.iterrows()]
+    rows = [[name, *(number(_change(case, *pair), 4) for case in cases)] for name, pair in _figures(cases[0]).items()]
+    verified = ["Verified equilibrium", *("yes" if case["converged"] else "NO" for case in cases)]
+    return ["change, at convexity", *table["convexity"]], [*rows, verified]
+
+
 def _totals(about: Mapping[str, Any], tables: Tables) -> tuple[list[str], list[list[str]]]:
     total, rows = tables["totals"].iloc[0], []
-    for name, (level, change) in _TOTALS.items():
+    for name, (level, change) in _figures(total).items():
         levels = ["", ""] if level is None else [number(total[f"{level}_before"]), number(total[level])]
-        size = total[change] if change else total["share"] - total["share_before"]
+        size = _change(total, level, change)
         rows.append([name, *levels, number(size), *([_interval(total, change)] if about["bootstrap"] else [])])
     return ["", "before", "after", "change", *_interval_header(about)], rows
 
@@ -83,6 +101,7 @@ def _firms(about: Mapping[str, Any], tables: Tables, most: int) -> tuple[list[st
 
 def counterfactual_text(about: Mapping[str, Any], tables: Tables) -> str:
     parts = [paragraph(_verdict(about, tables)), text_table(*_totals(about, tables)), paragraph(UNITS)]
+    parts += [text_table(*_sensitivity(tables["sensitivity"]))] if "sensitivity" in tables else []
     parts.append(text_table(*_firms(about, tables, 8)))
     return "\n\n".join([*parts, *(paragraph(warning, "Warning: ") for warning in about["warnings"])])
 
@@ -90,6 +109,7 @@ def counterfactual_text(about: Mapping[str, Any], tables: Tables) -> str:
 def headline_html(about: Mapping[str, Any], tables: Tables) -> str:
     sound = about["converged"] and not about["estimate_unconverged"]
     parts = [html.banner(_verdict(about, tables), sound), html.table(*_totals(about, tables))]
+    parts += ["<br>", html.table(*_sensitivity(tables["sensitivity"]))] if "sensitivity" in tables else []
     return "\n".join([*parts, html.paragraph(UNITS), html.bullets(about["warnings"])])
 
 

@@ -9,6 +9,12 @@ from .record import Record
 from .text import number, paragraph, text_table
 
 TEST_NAMES = {"hansen": "Hansen's J", "added_moments": "Added moments", "iia": "IIA test"}
+_VALUATIONS = {
+    "willingness": "willingness to pay",
+    "cost": "marginal cost",
+    "fixed_cost": "fixed cost",
+    "ratio": "ratio",
+}
 PARAMETER_HEADER = ["parameter", "estimate", "std. error", "t", ""]
 
 
@@ -38,8 +44,13 @@ def facts(record: Record) -> list[tuple[str, str]]:
             f"{counts['moments']} moments, {free} parameters, {len(record.steps)} "
             f"step{'s' * (len(record.steps) != 1)}, "
             f"{gmm.covariance} covariance{' with the small-sample correction' * gmm.small_sample}"
-            + f", {gmm.estimator}"
-            * (gmm.estimator != "gmm"),
+            + ", jackknife errors" * bool(gmm.jackknife)
+            + f", {gmm.estimator}" * (gmm.estimator != "gmm"),
+        ),
+        *(
+            [("First stage", f"gave {counts['given']} parameters; the standard errors allow for it")]
+            if "given" in counts
+            else []
         ),
         *assumptions(spec, record.inputs["products"]),
         *((f"Survey {number}", _surveyed(survey)) for number, survey in enumerate(spec.micro, 1)),
@@ -86,6 +97,15 @@ def further_tables(record: Record) -> list[tuple[str, list[str], list[list[str]]
         ends = record.tables["minima"].head(10).itertuples()
         rows = [[number(end.objective, 9), str(end.starts), "yes" if end.converged else "no"] for end in ends]
         tables.append(("Where the starts ended, in the first GMM step", ["objective", "starts", "converged"], rows))
+    if (table := record.tables.get("characteristics")) is not None:
+        shown = {name: title for name, title in _VALUATIONS.items() if name in table}
+        rows = [
+            [row["characteristic"], *(_with_error(row[name], row[f"{name}_se"]) for name in shown)]
+            + [f"{number(row['ratio_lower'], 4)} to {number(row['ratio_upper'], 4)}" * bool(row["ratio_se"] > 0)]
+            for _, row in table.iterrows()
+        ]
+        header = ["characteristic", *shown.values(), "95% interval"]
+        tables.append(("One more unit of a characteristic, on average over sales (std. error)", header, rows))
     for name, title in (("micro", "Micro moments"), ("lognormal", "Lognormal coefficients, across consumers")):
         if (table := record.tables.get(name)) is not None:
             rows = [
@@ -105,3 +125,7 @@ def summary_text(record: Record) -> str:
     if record.warnings:
         parts.append("\n".join(paragraph(warning, "Warning: ") for warning in record.warnings))
     return "\n\n".join(parts)
+
+
+def _with_error(value: float, error: float) -> str:
+    return number(value, 4) + f" ({number(error, 2)})" * bool(error > 0)

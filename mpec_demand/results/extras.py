@@ -1,19 +1,24 @@
-"""Tables that only some models have: the micro moments' fit, the spread of lognormal tastes, and variances at zero."""
+"""Tables that only some models have, such as the micro moments' fit and the value of chosen characteristics."""
 
 import numpy as np
 import pandas as pd
 
 from ..estimation.gmm import Fit
+from ..estimation.valuations import valuations
+from ..estimation.verdict import equations_hold
+from ..kernels.markets import Markets
 from ..nlp.direct import errors_at
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
-def extra_tables(fit: Fit) -> dict[str, pd.DataFrame]:
+def extra_tables(markets: Markets, fit: Fit) -> dict[str, pd.DataFrame]:
     problem, structure, tables = fit.problem, fit.problem.structure, {}
     if (micro := problem.micro) is not None:
         model = micro.targets - errors_at(problem, fit.point)["micro"][:, 0]
         tables["micro"] = pd.DataFrame({"moment": micro.names, "observed": micro.targets, "model": model})
+    if problem.choices and equations_hold(fit.convergence):
+        tables["characteristics"] = valuations(markets, problem, fit.point, fit.uncertainty.covariance)
     if variances := fit.uncertainty.variances:
         tables["variances"] = pd.DataFrame({"parameter": problem.parameters.names, **variances})
     rows, weights = [], np.maximum(problem.agents.weights, 0)

@@ -9,17 +9,20 @@ import numpy as np
 from ..errors import InputError
 from .comparison import Comparison
 from .counterfactual import Counterfactual
+from .profile import Profile
 from .result import Result
 from .storage import load_record
 
 
 def load(dir: str | os.PathLike[str]) -> Any:
-    """Read back a `Result`, `Counterfactual` or `Comparison`. It needs only its folder, and runs no code."""
+    """Read back a `Result`, `Counterfactual`, `Profile` or `Comparison` from its folder alone. It runs no code."""
     record, attachment = load_record(Path(dir))
     if attachment is None:
         return Result(record)
     if attachment.kind == "counterfactual":
         return Counterfactual(record, attachment.about, attachment.tables)
+    if attachment.kind == "profile":
+        return Profile(record, attachment.about, attachment.tables)
     runs = attachment.about["runs"]
     memory = {name: np.nan if run["memory_mib"] is None else float(run["memory_mib"]) for name, run in runs.items()}
     return Comparison({name: Result(run) for name, run in attachment.runs.items()} or _runs(Path(dir), runs), memory)

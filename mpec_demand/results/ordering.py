@@ -19,7 +19,9 @@ from ..problem.design import single_term
 _FLAT = ("parameters", "tests")
 """Their entries are read by name."""
 _COLUMNS = ["moment", "observed", "model", "term", "mean", "sd", "5%", "25%", "50%", "75%", "95%"]
-_COLUMNS += ["step", "seconds", "objective", "violation", "starts", "converged"]
+_COLUMNS += ["step", "seconds", "objective", "violation", "starts", "converged", "characteristic"]
+_COLUMNS += [name + end for name in ("willingness", "cost", "fixed_cost", "ratio") for end in ("", "_se")]
+_COLUMNS += ["ratio_lower", "ratio_upper"]
 
 
 def key_orders(node: Any, at: tuple[str | int, ...] = ()) -> Iterator[dict[str, Any]]:

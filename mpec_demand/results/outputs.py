@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..equations.innovations import innovation_of
 from ..equilibrium.concavity import second_order_conditions
 from ..equilibrium.economy import Economy
 from ..estimation.cautions import concavity_cautions, price_cautions
@@ -40,14 +41,17 @@ def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]
     problem, point, price = fit.problem, fit.point, fit.problem.data.price[:, 0]
     identifiers, renamed = identifier_columns(problem), list[str]()
     choices, cautions = _choice_outputs(fit) if problem.choices else ({}, [])
-    taken = OUTPUTS | choices.keys()
+    taken = OUTPUTS | choices.keys() | set(map(innovation_of, problem.innovations.phi if problem.innovations else ()))
     columns: dict[str, pd.Series | Array] = {
         free_name(name, taken | (identifiers.keys() - {name}), renamed): values for name, values in identifiers.items()
     }
     if problem.price_column is not None:
         columns["price"] = price
     columns |= {"share": problem.shares, "delta": point.delta[:, 0]}
-    columns |= {name: values[:, 0] for name, values in errors_at(problem, point).items() if name != "micro"}
+    columns |= {name: values[:, 0] for name, values in errors_at(problem, point).items() if name in taken}
+    if (innovations := problem.innovations) is not None:
+        for name in map(innovation_of, innovations.phi):
+            columns[name] = np.where(np.isin(np.arange(len(problem)), innovations.usable), columns[name], np.nan)
     columns |= choices | {"own_elasticity": np.full(len(problem), np.nan)}
     if problem.priced:
         elasticities, markups, rising = markets.price_effects(point)

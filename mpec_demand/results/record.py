@@ -30,7 +30,7 @@ class Record:
     """The parameters at the end of each GMM step."""
     inner_iterations: int
     tables: dict[str, pd.DataFrame]
-    """Those that only some results have: "minima", "micro", "lognormal" and "variances"."""
+    """Those that only some results have: "minima", "micro", "lognormal", "characteristics" and "variances"."""
     counts: dict[str, int]
     """Of markets, products, agents and moments."""
     convergence: Convergence
@@ -57,14 +57,18 @@ def make_record(model: Model, markets: Markets, fit: Fit, progress: Progress, fo
         seconds=progress.seconds,
         steps=[theta.tolist() for theta in fit.steps],
         inner_iterations=progress.inner_iterations,
-        tables=extra_tables(fit),
+        tables=extra_tables(markets, fit),
         counts={
             "markets": len(problem.markets),
             "products": len(problem),
             "agents": len(problem.agents.weights),
             "moments": problem.moment_count,
         }
-        | ({"degrees_of_freedom": degrees_of_freedom(problem)} if problem.spec.gmm.small_sample else {}),
+        | (
+            {"degrees_of_freedom": degrees_of_freedom(problem)}
+            if problem.spec.gmm.small_sample or problem.spec.gmm.jackknife
+            else {}
+        ),
         convergence=fit.convergence,
         tests=fit.uncertainty.tests,
         warnings=[*problem.notes, *fit.notes, *parameter_cautions(fit, optimised), *cautions],

@@ -10,21 +10,17 @@ import pandas as pd
 from scipy import special
 
 from ..errors import ConvergenceWarning, InputError
-from ..estimation.gmm import Steps
 from ..estimation.hypotheses import distance_test, read_null, wald_test
 from ..estimation.inference import HypothesisTest
-from ..estimation.nested_logit import as_logit
-from ..estimation.progress import Progress
-from ..estimation.stages import Stages
 from ..estimation.verdict import Convergence
 from ..inputs.model import Model, specification_of
-from ..kernels.markets import Markets, single_threaded
-from ..problem.build import build_problem
 from .estimate_report import estimate_page, headline_html
 from .estimate_summary import summary_text
 from .fitted import check_level
+from .profile import Profile, run_profile
 from .questions import Questions
 from .record import Record
+from .resuming import resumed
 from .side_by_side import side_by_side
 from .storage import save_record
 from .text import Text
@@ -99,6 +95,7 @@ class Result(Questions):
 
         "minima": with several starts, each distinct end of the first GMM step and how many starts reached it.
         "micro": the micro moments, observed and in the model. "lognormal": the spread of such coefficients.
+        "characteristics": for each that is chosen, marginal willingness to pay, marginal cost and their ratio.
         "variances": for each sigma at zero, the covariance of its square with the parameters.
         """
         return {name: frame.copy() for name, frame in self._record.tables.items()}
@@ -125,7 +122,7 @@ class Result(Questions):
         return self._record.model
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Confidence intervals, in columns `lower` and `upper`: normal, or Student's with `gmm.small_sample`."""
+        """Confidence intervals, `lower` and `upper`: Student's with `gmm.small_sample` or `jackknife`, else normal."""
         check_level(level)
         self._heed_convergence()
         freedom, tail = self._record.counts.get("degrees_of_freedom"), (1 + level) / 2
@@ -147,13 +144,19 @@ class Result(Questions):
             or (spec.gmm.steps == 1 and spec.gmm.estimator == "gmm")
         ):
             raise InputError("The distance test needs a converged two-step, iterated or cue estimate. Use wald_test.")
-        with single_threaded():
-            problem = build_problem(
-                spec.model_copy(update={"integration": None}), record.inputs["products"], record.inputs["agents"]
-            )
-            with Markets(as_logit(problem) if problem.linear_nests else problem) as markets:
-                found = Steps(Stages(markets, Progress(spec.solver), optimise=True), list(np.array(record.steps))).run()
-                return distance_test(read_null(null, problem.parameters.names), markets, found)
+        with resumed(record, "The distance test") as steps:
+            return distance_test(read_null(null, list(self.params.index)), steps.stages.markets, steps.found)
+
+    def profile(
+        self, parameters: str | Sequence[str] | Mapping[str, Sequence[float]] | None = None, *, level: float = 0.95
+    ) -> Profile:
+        """The continuously updated objective with one parameter held at a time, and Stock and Wright's intervals.
+
+        Name the parameters, or map each to the values to try. By default they are those that set the levels: the price
+        coefficient, and the mean taste for each chosen characteristic.
+        """
+        check_level(level)
+        return run_profile(self._record, parameters, level)
 
     def summary(self) -> str:
         return Text(summary_text(self._record))

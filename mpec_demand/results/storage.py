@@ -30,13 +30,14 @@ _COMMON = ("result.json", "products.csv", "report.html")
 _FILES = {
     "estimate": _COMMON,
     "counterfactual": (*_COMMON, "markets.csv", "firms.csv"),
+    "profile": (*_COMMON, "points.csv", "intervals.csv"),
     "comparison": (*_COMMON, "comparison.csv", "convergence.svg"),
 }
 
 
 @dataclass(frozen=True)
 class Attachment:
-    """What makes a folder a counterfactual or a comparison, besides the estimate that it rests on."""
+    """What makes a folder a counterfactual, a profile or a comparison, besides the estimate that it rests on."""
 
     kind: str
     about: dict[str, Any]

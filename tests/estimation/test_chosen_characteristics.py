@@ -135,7 +135,7 @@ def test_collapsed_tastes_are_not_a_success():
 )
 def test_the_papers_elasticities_and_markups(column, table_4):
     result = evaluate(
-        Model.from_file(MODELS / f"chosen_cars_{column}.toml", {"characteristics": None, "gmm": {"steps": 1}})
+        Model.from_file(MODELS / f"ponder-petrin-seo/{column}.toml", {"characteristics": None, "gmm": {"steps": 1}})
     )
     found = result.products[["own_elasticity", "markup"]].agg(["mean", "median"]).to_numpy().T.ravel()
     assert_allclose(found, table_4, rtol=0.03)

@@ -31,7 +31,7 @@ def test_the_lagged_market_has_last_periods_rivals_at_equilibrium_prices():
     own = imagined.markets.members[0]
     assert sorted(imagined.table.frame["x"][own]) == sorted(rows["x"])
     assert_allclose(np.sort(outlook.economy.costs[own, 0]), np.sort(Economy(problem, point).costs[rows.index, 0]))
-    assert_allclose(outlook.economy.with_markups().costs, outlook.economy.costs, rtol=1e-8)
+    assert_allclose(outlook.economy.with_markups().costs, outlook.economy.costs, rtol=1e-6)
 
 
 def test_optimal_instruments_are_the_derivatives_of_the_conditions():

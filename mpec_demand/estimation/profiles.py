@@ -1,0 +1,130 @@
+"""Profiles of the continuously updated objective, and the confidence sets of Stock and Wright (2000).
+
+That objective does not change when an error is rescaled, so it does not reward a level for shrinking. With one
+parameter held at its true value, its minimum over the other p − 1 is chi-squared on L − p + 1 degrees of freedom,
+however weakly that one is identified.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from ..kernels.markets import Point
+from ..problem.problem import Problem
+from .progress import Progress
+from .search import EXACT, minimise
+from .stages import Stages
+from .starts import solved
+from .verdict import Examination
+
+GROWTH = 1.8
+"""Each value is so many times as far from the estimate as the one before."""
+FARTHEST = 30.0
+"""In units of utility, or in multiples of the estimate. A set that reaches so far is taken to be unbounded."""
+MOST_ITERATIONS = 30
+
+
+@dataclass(frozen=True)
+class Trial:
+    objective: float
+    converged: bool
+    point: Point
+
+
+def level_parameters(problem: Problem) -> list[int]:
+    """The first free price coefficient, and the first free taste for each chosen characteristic."""
+    structure, terms, free = problem.structure, problem.terms, problem.parameters.free
+    own = [*terms.linear, *(terms.random[index] for index in structure.taste_terms)]
+    groups = [np.flatnonzero(problem.on_price & free)]
+    groups += [np.flatnonzero([choice.affects(term) for term in own] & free[: len(own)]) for choice in problem.choices]
+    return list(dict.fromkeys(int(group[0]) for group in groups if len(group)))
+
+
+class Profiler:
+    def __init__(self, stages: Stages, found: Examination, level: float) -> None:
+        self.stages, self.before, self.problem = stages, found.expansion.criterion, stages.markets.problem
+        parameters = self.problem.parameters
+        self.df = self.problem.moment_count - int(parameters.free.sum()) + 1
+        self.df += sum(each.equality for each in self.problem.restrictions)
+        self.critical, self.rise = (float(special.chdtri(df, 1 - level)) for df in (self.df, 1))
+        self.best = self._minimum(self.problem, found.point)
+
+    def _minimum(self, problem: Problem, start: Point) -> Trial:
+        markets, settings = self.stages.markets, problem.spec.solver
+        settings = settings.model_copy(update={"max_iterations": MOST_ITERATIONS, "max_seconds": None})
+        markets.problem = problem
+        start = solved(markets, start.theta, start.delta, EXACT)
+        found = minimise(markets, *self.stages.continuously_updated(start, self.before), Progress(settings))
+        return Trial(found.value, found.converged, found.point)
+
+    def at(self, position: int, value: float, known: dict[float, Trial]) -> Trial:
+        """The others start on the line through the two nearest trials, or else at the nearest."""
+        parameters, own = self.problem.parameters, np.arange(len(self.best.point.theta)) == position
+        start, lower, upper = (
+            np.where(own, value, each) for each in (parameters.start, parameters.lower, parameters.upper)
+        )
+        held = replace(parameters, start=start, lower=lower, upper=upper)
+        near = sorted((v for v in known if np.isfinite(known[v].objective)), key=lambda v: abs(v - value))[:2]
+        points = [known[v].point for v in near] or [self.best.point]
+        starts = [points[0].theta]
+        if len(near) == 2:
+            starts.insert(0, starts[0] + (points[1].theta - starts[0]) * (value - near[0]) / (near[1] - near[0]))
+        for theta in starts:
+            trial = self._minimum(
+                replace(self.problem, parameters=held), replace(points[0], theta=np.clip(theta, held.lower, held.upper))
+            )
+            if value not in known or trial.objective < known[value].objective:
+                known[value] = trial
+            if trial.converged:
+                break
+        return known[value]
+
+    def trace(self, position: int, error: float, values: Sequence[float] | None) -> dict[float, Trial]:
+        """Outwards from the minimum, until the objective is clearly past both critical values or the value is far."""
+        parameters, centre = self.problem.parameters, float(self.best.point.theta[position])
+        known, unit = {centre: self.best}, max(abs(centre), 1 / parameters.scale[position])
+        for value in sorted(values or (), key=lambda value: abs(value - centre)):
+            self.at(position, float(value), known)
+        thresholds = [self.critical, self.best.objective + self.rise]
+        for sign, bound in (
+            ((-1, parameters.lower[position]), (1, parameters.upper[position])) if values is None else ()
+        ):
+            distance, value, outside = min(1.5 * error, unit / 4) if error > 0 else unit / 4, centre, 0
+            while value != bound and distance < GROWTH * FARTHEST * unit and outside < 2:
+                value = float(np.clip(centre + sign * distance, min(centre, bound), max(centre, bound)))
+                objective = self.at(position, value, known).objective
+                outside = outside + 1 + (objective > 1.5 * max(thresholds)) if objective > max(thresholds) else 0
+                distance *= GROWTH
+            for threshold in thresholds:
+                for _ in range(3):
+                    rough = [v for v, gap in crossings(known, threshold) if sign * (v - centre) > 0 and gap > 0.1]
+                    for value in rough:
+                        self.at(position, value, known)
+        return dict(sorted(known.items()))
+
+
+def crossings(trials: dict[float, Trial], threshold: float) -> list[tuple[float, float]]:
+    """Where the profile crosses a threshold, and how far the nearer of the two trials is from it.
+
+    Between trials it is taken to be linear in the root of its height above the minimum, as it is for a parabola.
+    """
+    values = np.array(sorted(trials))
+    heights = np.array([trials[value].objective for value in values])
+    roots, root = np.sqrt(heights - heights.min()), np.sqrt(max(threshold - heights.min(), 0))
+    found = []
+    for k in np.flatnonzero(np.diff(heights <= threshold)):
+        share = (root - roots[k]) / (roots[k + 1] - roots[k]) if np.isfinite(roots[k : k + 2]).all() else 0.5
+        found.append(
+            (float(values[k] + share * (values[k + 1] - values[k])), float(np.abs(roots[k : k + 2] - root).min()))
+        )
+    return found
+
+
+def confidence_set(trials: dict[float, Trial], threshold: float, bounds: Array) -> list[tuple[float, float]]:
+    """The intervals in which the profile is at most the threshold. One that holds the last trial runs to the bound."""
+    inside = [trials[value].objective <= threshold for value in sorted(trials)]
+    ends = [*[bounds[0]] * inside[0], *(value for value, _ in crossings(trials, threshold)), *[bounds[1]] * inside[-1]]
+    return list(zip(ends[::2], ends[1::2], strict=True))

@@ -1,0 +1,1 @@
+"""Loops over products × consumers, compiled by Numba. Reach them through `kernels.compiling`, which caches them."""

@@ -1,0 +1,147 @@
+"""What the compiled loops share: their types, an exponential that vectorises, and complex-step arithmetic.
+
+Consumers are always the innermost loop, and contiguous, so that each loop becomes vector instructions.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple, TypeVar, cast, get_type_hints
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ...arrays import Array
+
+Vector = Annotated[Array, types.float64[::1]]
+Matrix = Annotated[Array, types.float64[:, ::1]]
+Cube = Annotated[Array, types.float64[:, :, ::1]]
+Cubes = Annotated[Array, types.float64[:, :, :, ::1]]
+Indices = Annotated[Array, types.int64[::1]]
+IndexMatrix = Annotated[Array, types.int64[:, ::1]]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, but infinities and NaN keep their meaning.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+STEP = 2.0**-70
+"""The imaginary part of f(x + i STEP dx), over STEP, is the derivative to the last digit: nothing is subtracted."""
+
+
+class Firms(NamedTuple):
+    """Firm f of market t has the products order[t, starts[t, f] : starts[t, f + 1]]."""
+
+    order: IndexMatrix
+    starts: IndexMatrix
+    of_product: IndexMatrix
+
+
+class Moves(NamedTuple):
+    """Along direction d, u_ij changes by delta[t, d, j] + features[t, d, j] draws[t, d, i].
+
+    The price slope changes by slopes[t, d, j] draws[t, d, i], and mean[t, d, i] is Σ_j P_ij du_ij.
+    """
+
+    delta: Cube
+    features: Cube
+    slopes: Cube
+    draws: Cube
+    mean: Cube
+
+
+def loops(function: Function) -> Function:
+    """A function that only compiled code calls."""
+    return cast(Function, numba.njit(**OPTIONS, **INTERNAL)(function))
+
+
+def entry(function: Function) -> Function:
+    """A function that Python calls. It is compiled at once, for just the types in its annotations, and cached."""
+    hints = [hint for name, hint in get_type_hints(function, include_extras=True).items() if name != "return"]
+    kinds = tuple(map(_numba_type, hints))
+    compiled = numba.njit(kinds, cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return cast(Function, functools.wraps(function)(lambda *given: compiled(*map(_conformed, given, kinds))))
+
+
+def _numba_type(hint: Any) -> Any:
+    if hasattr(hint, "_fields"):
+        fields = get_type_hints(hint, include_extras=True).values()
+        return types.BaseTuple.from_types(list(map(_numba_type, fields)), hint)
+    return {int: types.int64, float: types.float64}.get(hint) or hint.__metadata__[0]
+
+
+def _conformed(given: Any, kind: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        return kind.instance_class(*map(_conformed, given, kind.types))
+    if not isinstance(kind, types.Array):
+        return given
+    given = np.ascontiguousarray(given, kind.dtype.name)
+    return given if given.flags.writeable else given.copy()
+
+
+def _cells(context: Any, builder: Any, kind: Any, array: Any, row: Any, consumer: Any) -> list[Any]:
+    array = context.make_array(kind)(context, builder, array)
+    planes = [context.get_constant(types.intp, plane) for plane in (0, 1)]
+    return [cgutils.get_item_pointer(context, builder, kind, array, [plane, row, consumer]) for plane in planes]
+
+
+@intrinsic
+def _at(_typing: Any, planes: Any, row: Any, consumer: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        found = context.make_complex(builder, types.complex128)
+        found.real, found.imag = map(builder.load, _cells(context, builder, signature.args[0], *given))
+        return found._getvalue()
+
+    return types.complex128(planes, types.intp, types.intp), generate
+
+
+@intrinsic
+def _put(_typing: Any, planes: Any, row: Any, consumer: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        number = context.make_complex(builder, types.complex128, given[3])
+        real, imaginary = _cells(context, builder, signature.args[0], *given[:3])
+        builder.store(number.real, real)
+        builder.store(number.imag, imaginary)
+        return context.get_dummy_value()
+
+    return types.void(planes, types.intp, types.intp, types.complex128), generate
+
+
+at = cast(Callable[[Array, int, int], complex], _at)
+"""Reads a complex number from 2 × rows × consumers. Unlike interleaved parts, such planes suit vectors and BLAS."""
+put = cast(Callable[[Array, int, int, complex], None], _put)
+
+
+@loops
+def clear(values: Array) -> None:
+    flat = values.reshape(values.size)
+    for k in range(len(flat)):
+        flat[k] = 0
+
+
+@loops
+def accumulate(total: Array, values: Array) -> None:
+    flat, more = total.reshape(total.size), values.reshape(values.size)
+    for k in range(len(flat)):
+        flat[k] += more[k]
+
+
+_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
+"""In two parts, of which the first has exact multiples."""
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
+
+
+@numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, **INTERNAL)
+def exp(x: float) -> float:
+    """For x up to 709. The C library's has branches, so a loop that calls it cannot be vectorised."""
+    y = -708.0 if x < -708.0 else x
+    shifted = y * (1 / math.log(2)) + 1.5 * 2.0**52  # Its low bits now hold the nearest whole number.
+    n = shifted - 1.5 * 2.0**52
+    r = y - n * _LOG_2[0] - n * _LOG_2[1]
+    c, square = _TAYLOR, r * r
+    even = c[2] + square * (c[4] + square * (c[6] + square * (c[8] + square * (c[10] + square * c[12]))))
+    odd = c[3] + square * (c[5] + square * (c[7] + square * (c[9] + square * (c[11] + square * c[13]))))
+    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    return 0.0 if x < -708.0 else (1 + (r + square * (even + r * odd))) * power

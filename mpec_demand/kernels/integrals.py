@@ -1,0 +1,69 @@
+"""What the moments need from a batch of markets beyond δ and η, with its derivatives."""
+
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..arrays import Array, Tensor
+from ..equations.moments import Moments
+from . import marginal_profits
+from .batches import Batch
+from .fused import FusedKernel
+from .jets import Jet, Tape, column_jet, theta_jet
+from .logit import LogitKernel, logit_demand
+from .numpy_algebra import NumPy
+
+
+class Integral(Protocol):
+    """K columns for each product, at a point. Directions are those of the kernel's `linearise`."""
+
+    def value(self) -> Array:
+        """T × J × K."""
+
+    def linearise(self, tangents: Array, moving: Array) -> tuple[Array, Array]:
+        """The value, and its tangents (T × J × K × P) given those of δ and η."""
+
+    def curvature(self, weights: Array) -> tuple[Array, Array]:
+        """For a weighted sum: its gradient in δ and η (T × J × blocks), and its curvature at linear δ and η."""
+
+
+class General:
+    """For any components, by jets."""
+
+    def __init__(self, kernel: Any, variables: Array, moments: list[Moments]) -> None:
+        self.batch, self.theta, self.variables, self.moments = kernel.batch, kernel.theta, variables, moments
+        self.demand = logit_demand if isinstance(kernel, LogitKernel) else Batch.demand
+
+    def _at(self, theta: Tensor, *variables: Tensor) -> Tensor:
+        demand, conduct = cache(lambda: self.demand(self.batch, theta, variables[0])), self.batch.problem.conduct
+        return NumPy.beside([each.integrals(demand(), conduct, variables[-1]) for each in self.moments])
+
+    def value(self) -> Array:
+        return self._at(self.theta[None, :, None], *np.split(self.variables, self.variables.shape[-1], axis=-1))
+
+    def _jets(self, tape: Tape | None) -> tuple[Jet, list[Jet]]:
+        blocks = range(self.variables.shape[-1])
+        inputs = [column_jet(self.variables[..., k, None], self.tangents[:, :, k], tape) for k in blocks]
+        return self._at(theta_jet(self.theta, self.moving, tape), *inputs), inputs
+
+    def linearise(self, tangents: Array, moving: Array) -> tuple[Array, Array]:
+        self.tangents, self.moving = tangents, moving
+        found = self._jets(None)[0]
+        return found.value, np.moveaxis(found.tangent, 0, -1)
+
+    def curvature(self, weights: Array) -> tuple[Array, Array]:
+        # Running again costs less than keeping every batch's tangents.
+        found, inputs = self._jets(tape := Tape())
+        pulled, curvature = tape.sweep([(found, weights)], inputs)
+        return np.concatenate(pulled, axis=-1), curvature
+
+
+def integrals(kernel: Any, shares: Any, variables: Array, focus: Array | None = None) -> list[tuple[int, Integral]]:
+    """Each with its width, in the order of `Point.integrals`. `focus` marks the only rows whose conditions matter."""
+    batch = kernel.batch
+    wanted, found = [each for each in batch.problem.moment_components if each.width], list[tuple[int, Integral]]()
+    if wanted and isinstance(kernel, FusedKernel) and marginal_profits.serves(batch.problem, wanted[0]):
+        own = None if focus is None else batch.take(focus)
+        found.append((wanted.pop(0).width, marginal_profits.MarginalProfits(kernel, shares, variables[..., 1:], own)))
+    return found + ([(sum(each.width for each in wanted), General(kernel, variables, wanted))] if wanted else [])

@@ -1,0 +1,30 @@
+"""An estimate's last GMM step, set up again from what was saved, for the questions that need its objective."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..errors import InputError
+from ..estimation.gmm import Steps
+from ..estimation.nested_logit import as_logit
+from ..estimation.progress import Progress
+from ..estimation.stages import Stages
+from ..inputs.model import specification_of
+from ..kernels.markets import Markets, single_threaded
+from ..problem.build import build_problem
+from .record import Record
+
+
+@contextmanager
+def resumed(record: Record, purpose: str) -> Iterator[Steps]:
+    """The steps are taken again from where each ended, with the consumers of the last."""
+    if "given" in record.counts:
+        raise InputError(f"{purpose} needs the objective of one whole estimate, and this is a second stage.")
+    spec = specification_of(record.model).model_copy(update={"integration": None})
+    with single_threaded():
+        problem = build_problem(spec, record.inputs["products"], record.inputs["agents"])
+        with Markets(as_logit(problem) if problem.linear_nests else problem) as markets:
+            steps = Steps(Stages(markets, Progress(spec.solver), record.optimised), list(np.array(record.steps)))
+            steps.run()
+            yield steps
