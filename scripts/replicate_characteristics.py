@@ -24,7 +24,8 @@ TABLE_2 = {  # The RMSE with instruments away from the truth, then at it. The pa
 WIDE = {"income_mean": 2.75, "income_sd": 0.58, "shifter_sd": 0.9, "grid": 19}
 NOISY = {"monte_carlo.start_noise": 0.1}
 STANDARD = {"characteristics": None, "supply": None, "demand.instruments": ["w", "I(w ** 2)"]}
-DUOPOLY = {"guess": NOISY, "truth": {"characteristics.rebuild": False, "gmm.steps": 2}}
+AT_TRUTH = {"characteristics.rebuild": False, "characteristics.hold_levels": False, "gmm.steps": 2}
+DUOPOLY = {"guess": NOISY, "truth": AT_TRUTH}
 DUOPOLY_BLP = STANDARD | {
     "demand.linear": "1 + x",
     "demand.sigma.x": {"fixed": 0.5},

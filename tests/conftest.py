@@ -2,6 +2,7 @@ import os
 
 # Two test processes share two cores, and PyBLP's small solves are slower on several BLAS threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPEC_DEMAND_CACHE", os.path.join(os.path.dirname(__file__), "..", ".pytest_cache", "kernels"))
 
 from hypothesis import settings
 

@@ -41,7 +41,7 @@ def with_condition_moments(base: Problem, economy: Economy, notes: list[str]) ->
     if optimal or settings.per_share or fitted or settings.cost_instruments == "optimal":
         derivatives, shares, known = _expected(economy, settings, previous, notes)
     spells = find_spells(base, settings, notes)
-    weight = (known / shares**2 if settings.per_share and not fitted else known)[spells.start] * spells.weight
+    weight = known[spells.start] * spells.weight
     if not weight.any():
         raise InputError(
             'characteristics.sample leaves no product. Lower characteristics.change, or use sample = "all".'
@@ -50,9 +50,9 @@ def with_condition_moments(base: Problem, economy: Economy, notes: list[str]) ->
         notes.append(f"The conditions of {np.count_nonzero(weight):,} of the {len(base):,} products are used.")
 
     sets: list[MomentSet] = []
-    weights = dict.fromkeys(base.structure.chosen, weight)
+    variances = dict.fromkeys(base.structure.chosen, shares**2 if settings.per_share else np.ones(len(base)))
     if fitted:
-        weights = _over_variances(economy, weight, shares, previous)
+        variances = _fitted_variances(economy, known, shares, previous)
     for each in base.moments:
         columns = each.instruments
         if each.residual == "omega" and each.added and settings.cost_instruments != "listed":
@@ -66,7 +66,7 @@ def with_condition_moments(base: Problem, economy: Economy, notes: list[str]) ->
         else:
             columns, labels = _observed(base, settings, previous)
             columns = columns * shares[:, None] if fitted else columns  # As the optimal ones are, in proportion.
-        columns = columns[spells.start] * weights[choice.name][:, None]
+        columns = (columns / variances[choice.name][:, None])[spells.start] * weight[:, None]
         kept = independent(columns, labels, f"instruments for {residual}", notes)
         sets = appended(sets, residual, orthonormal(columns[:, kept]))
 
@@ -79,14 +79,14 @@ def with_condition_moments(base: Problem, economy: Economy, notes: list[str]) ->
     return replace(base, moments=sets, clusters=clusters)
 
 
-def _over_variances(economy: Economy, weight: Array, shares: Array, previous: Array | None) -> dict[str, Array]:
+def _fitted_variances(economy: Economy, used: Array, shares: Array, previous: Array | None) -> dict[str, Array]:
     """They depend on the expected share, a product's own columns, and their sums over the rivals that its firm knew."""
-    problem, errors, used = economy.problem, errors_at(economy.problem, economy.point), weight > 0
+    problem, errors = economy.problem, errors_at(economy.problem, economy.point)
     own = np.column_stack(known_columns(problem, chosen=True) or [np.ones(len(problem))])
     known, found = np.hstack([own, firm_sums(problem, own, previous)[1]])[used], {}
     for name in problem.structure.chosen:
-        found[name] = 1.0 * weight
-        found[name][used] /= fitted_variance(errors[f"foc[{name}]"][used, 0], shares[used], known)
+        found[name] = np.ones(len(problem))
+        found[name][used] = fitted_variance(errors[f"foc[{name}]"][used, 0], shares[used], known)
     return found
 
 

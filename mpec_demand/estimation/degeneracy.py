@@ -60,6 +60,14 @@ def degeneracy(problem: Problem, point: Point, covariance: Array | None) -> str 
     return None
 
 
+def taste_levels(problem: Problem) -> list[int]:
+    """The position of the first free taste for each chosen characteristic."""
+    terms, free = problem.terms, problem.parameters.free
+    own = [*terms.linear, *(terms.random[index] for index in problem.structure.taste_terms)]
+    groups = [np.flatnonzero([choice.affects(term) for term in own] & free[: len(own)]) for choice in problem.choices]
+    return [int(group[0]) for group in groups if len(group)]
+
+
 REMEDY = (
     "The conditions hardly identify levels: anchor them with [innovations], micro moments or cost moments "
     '(characteristics.moments = ["costs"]), or fix a parameter. The result\'s profile shows which values the data allow'

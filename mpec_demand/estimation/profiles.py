@@ -34,15 +34,6 @@ class Trial:
     point: Point
 
 
-def level_parameters(problem: Problem) -> list[int]:
-    """The first free price coefficient, and the first free taste for each chosen characteristic."""
-    structure, terms, free = problem.structure, problem.terms, problem.parameters.free
-    own = [*terms.linear, *(terms.random[index] for index in structure.taste_terms)]
-    groups = [np.flatnonzero(problem.on_price & free)]
-    groups += [np.flatnonzero([choice.affects(term) for term in own] & free[: len(own)]) for choice in problem.choices]
-    return list(dict.fromkeys(int(group[0]) for group in groups if len(group)))
-
-
 class Profiler:
     def __init__(self, stages: Stages, found: Examination, level: float) -> None:
         self.stages, self.before, self.problem = stages, found.expansion.criterion, stages.markets.problem
@@ -62,11 +53,7 @@ class Profiler:
 
     def at(self, position: int, value: float, known: dict[float, Trial]) -> Trial:
         """The others start on the line through the two nearest trials, or else at the nearest."""
-        parameters, own = self.problem.parameters, np.arange(len(self.best.point.theta)) == position
-        start, lower, upper = (
-            np.where(own, value, each) for each in (parameters.start, parameters.lower, parameters.upper)
-        )
-        held = replace(parameters, start=start, lower=lower, upper=upper)
+        held = self.problem.parameters.holding([position], np.full(len(self.best.point.theta), value))
         near = sorted((v for v in known if np.isfinite(known[v].objective)), key=lambda v: abs(v - value))[:2]
         points = [known[v].point for v in near] or [self.best.point]
         starts = [points[0].theta]

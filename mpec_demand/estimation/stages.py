@@ -16,6 +16,7 @@ from ..problem.instruments import appended, independent
 from ..problem.problem import Problem
 from ..problem.rank import orthonormal
 from .condition_instruments import with_condition_moments
+from .degeneracy import taste_levels
 from .inference import efficient_root, first_root, moment_covariance
 from .jackknife import jackknife_groups
 from .optimal_instruments import sandor_prices, with_optimal_instruments
@@ -91,6 +92,9 @@ class Stages:
         if update:
             point = point if spec.characteristics else criterion.with_best_linear(point)
             criterion = self._weighted(point) or criterion
+        if spec.characteristics and spec.characteristics.hold_levels and self.optimise and spec.gmm.steps != 1:
+            held = parameters.holding(taste_levels(markets.problem), point.theta)
+            criterion = criterion.for_problem(replace(markets.problem, parameters=held))
         return criterion, point
 
     def reweighted(self, point: Point, before: Criterion) -> tuple[Criterion, Point]:
@@ -124,6 +128,8 @@ class Stages:
             columns = estimator.instruments(Direct(problem), point.theta[:, None])
         elif isinstance(estimator, LeastSquares):
             columns = problem.absorbers["xi"](Economy(problem, point).derivatives()["xi"][:, problem.parameters.free])
+        elif problem.parameters is not self.markets.problem.parameters:  # It failed while the levels were held.
+            return criterion.for_problem(self.markets.problem).explicit
         else:
             return criterion.explicit
         columns = finite_or_zero(columns)

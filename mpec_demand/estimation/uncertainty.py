@@ -56,6 +56,7 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Un
     errors, slopes = errors_at(problem, point), _instrumented(expansion)
     mean = mean_moments(problem, errors)[:, 0]
     spread = moment_covariance(problem, errors, micro := micro_covariance(expansion.markets, point))
+    reweigh = efficient or gmm.initial_update or bool(problem.micro)
     if gmm.small_sample:
         spread, efficient = corrected(problem, spread), False
     root = criterion.root
@@ -87,7 +88,6 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Un
     if gmm.jackknife and len(free):
         directions, lost = np.zeros((len(covariance), basis.shape[1])), np.isnan(np.diag(covariance))
         directions[free] = basis
-        reweigh = efficient or gmm.initial_update or bool(problem.micro)
         again = jackknife(
             expansion.markets, criterion, point, directions[:, ~directions[lost].any(axis=0)], micro, reweigh
         )

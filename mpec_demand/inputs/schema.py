@@ -264,6 +264,7 @@ class Characteristics(Section):
     moments: Annotated[tuple[Literal["costs", "demand"], ...], BeforeValidator(_as_list)] = ()
     cost_instruments: Literal["listed", "terms", "optimal"] = "listed"
     rebuild: bool = True
+    hold_levels: bool = False
     rescale: bool = False
     sample: Literal["all", "changed", "spells"] = "all"
     track: str | None = None
@@ -282,10 +283,6 @@ class Characteristics(Section):
             raise ValueError('predicted_prices replaces the lagged prices. Set information = "contemporaneous".')
         if self.cost_instruments != "listed" and "costs" not in self.moments:
             raise ValueError('cost_instruments needs the cost moments. Set moments = ["costs"].')
-        if self.variance == "fitted" and self.sample == "spells":
-            raise ValueError(
-                'variance = "fitted" weighs each period by itself, so it cannot sum over spells. Remove one.'
-            )
         for table, allowed in (("fixed_costs", self.chosen), ("tau", self.fixed_costs)):
             for name in getattr(self, table):
                 if name not in allowed:
@@ -439,15 +436,7 @@ class Specification(Section):
             (gmm.estimator != "gmm", estimator, {"demand.linear_instruments": two_stages}),
             (two_stages, "demand.linear_instruments", beyond_demand),
             (self.characteristics, "[characteristics]", {"gmm.optimal_instruments": gmm.optimal_instruments}),
-            (
-                gmm.jackknife,
-                "gmm.jackknife",
-                {
-                    estimator: gmm.estimator != "gmm",
-                    "demand.linear_instruments": two_stages,
-                    "gmm.small_sample": gmm.small_sample,
-                },
-            ),
+            (gmm.jackknife, "gmm.jackknife", {"demand.linear_instruments": two_stages}),
             (self.innovations, "[innovations]", beyond_innovations),
         ):
             if applies and (clash := [name for name, present in others.items() if present]):

@@ -63,6 +63,7 @@ def first_stage(settings: Settings, shifters: Array) -> Array:
 
 def second_stage(settings: Settings, shifters: Array, x: Array, xi: Array, shocks: Array) -> Simulation:
     model, omega = Model(**_TABLES), settings.shock_sd * shocks.ravel()
+    model = model.override(_FOR_MANY_MARKETS) if len(shifters) >= 100 else model
     return observed(
         model, true_economy(model, _frame(settings, shifters, x), _agents(settings), xi, omega), _agents(settings)
     )
@@ -97,13 +98,20 @@ _TABLES: dict[str, Any] = {
     "characteristics": {
         "chosen": ["x", "xi"],
         "information": "contemporaneous",
-        "predicted_prices": "equilibrium",
-        "variance": "fitted",
+        "predicted_prices": True,
+        "per_share": True,
         "moments": ["costs"],
         "cost_instruments": "optimal",
     },
     "integration": {"rule": "gauss-hermite", "size": 3},
-    "gmm": {"initial_update": True, "steps": 4, "jackknife": 50},
+    "gmm": {"initial_update": True},
+}
+_FOR_MANY_MARKETS = {
+    "characteristics.predicted_prices": "equilibrium",
+    "characteristics.variance": "fitted",
+    "characteristics.hold_levels": True,
+    "gmm.steps": 3,
+    "gmm.jackknife": 50,
 }
 
 

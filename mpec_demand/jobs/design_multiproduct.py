@@ -28,7 +28,7 @@ START = [1.2, 0.8, 1.0]
 
 
 class Settings(Section):
-    places: int = Field(default=200, ge=1, le=5000)
+    places: int = Field(default=200, ge=30, le=5000)
     periods: int = Field(default=3, ge=2, le=100)
     firms: int = Field(default=3, ge=2, le=5)
     products: int = Field(default=2, ge=1, le=5)

@@ -1,6 +1,6 @@
 """`Problem`: everything that estimation needs, validated and in arrays. Rows keep the user's order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,12 @@ class Parameters:
     @cached_property
     def free(self) -> Array:
         return self.lower < self.upper
+
+    def holding(self, positions: list[int], theta: Array) -> "Parameters":
+        """With those at some positions fixed at their values in `theta`."""
+        held = np.isin(np.arange(len(theta)), positions)
+        start, lower, upper = (np.where(held, theta, each) for each in (self.start, self.lower, self.upper))
+        return replace(self, start=start, lower=lower, upper=upper)
 
     def named(self, chosen: Array) -> list[str]:
         """The names at some positions, or under a mask."""

@@ -188,7 +188,7 @@ def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
         for status, meaning in meanings.items()
         if len(names := markets["market"][markets["status"] == status])
     ]
-    if (markets["status"] == "no interior optimum").any():
+    if "fixed_cost_change" in markets and markets["status"].isin(["no interior optimum", "not converged"]).any():
         found.append("To make characteristics more costly to change, set or raise the scenario's convexity.")
     if is_unconverged(record):
         found.append("The estimate behind this counterfactual did not converge.")

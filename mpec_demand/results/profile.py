@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, suggestion
-from ..estimation.profiles import Profiler, confidence_set, level_parameters
+from ..estimation.degeneracy import taste_levels
+from ..estimation.profiles import Profiler, confidence_set
 from ..inputs.model import specification_of
 from ..problem.problem import Problem
 from . import html
@@ -161,7 +162,8 @@ def run_profile(
 
 
 def _levels(problem: Problem) -> dict[int, Sequence[float] | None]:
-    if not (found := level_parameters(problem)):
+    on_price = np.flatnonzero(problem.on_price & problem.parameters.free)
+    if not (found := [*on_price[:1].tolist(), *taste_levels(problem)]):
         raise InputError(
             "This model has no free price coefficient or chosen characteristic. Name the parameters to profile."
         )

@@ -27,7 +27,7 @@ def fit(made, **settings):
 
 def test_the_truth_is_recovered_where_blp_moments_are_biased():
     made = duopoly()
-    result = fit(made, demand__beta__x=1.8, demand__sigma__x=0.55)
+    result = fit(made, demand__beta__x=1.8, demand__sigma__x=0.55, solver__kernels="compiled")
     assert result.converged
     assert (((result.params - made.truth) / result.std_errors).abs().dropna() < 4).all()
     assert abs(result.params[ALPHA] / -80 - 1) < 0.01
@@ -77,8 +77,14 @@ def test_continuously_updated_errors_are_those_of_efficient_gmm_at_the_same_poin
     assert_allclose(result.std_errors, there.std_errors, rtol=1e-5)
 
 
+def test_continuous_updating_follows_the_curved_valley_quickly():
+    result = fit(made := duopoly(), gmm__estimator="cue", solver__kernels="compiled")
+    assert result.converged and result.iterations < 12
+    assert (((result.params - made.truth) / result.std_errors).abs().dropna() < 4).all()
+
+
 def test_linear_parameters_need_no_starts():
-    result = fit(duopoly(), supply__gamma={"w": {"fixed": 1}})
+    result = fit(duopoly(), supply__gamma={"w": {"fixed": 1}}, gmm__steps=2, solver__kernels="compiled")
     assert result.converged
     assert result.params[ALPHA] == pytest.approx(-80, rel=0.01)
 
