@@ -10,7 +10,7 @@ from ..inputs.model import Model
 from .batch_plan import Job
 from .batch_records import FINISHED, stamps
 from .estimate import run
-from .simulate import simulate
+from .simulate import DESIGNS, simulate
 
 
 def run_job(job: Job, folder: Path) -> dict[str, Any]:
@@ -37,8 +37,10 @@ def run_job(job: Job, folder: Path) -> dict[str, Any]:
         "truth": truth,
         "saved": False,
     }
-    if job.simulation is not None and not job.simulation.keep_results:
-        return figures
+    if job.simulation is not None:
+        figures["revision"] = getattr(DESIGNS[job.simulation.design], "REVISION", 1)
+        if not job.simulation.keep_results:
+            return figures
     try:
         result.save(folder)
     except Exception as error:

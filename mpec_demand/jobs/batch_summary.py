@@ -1,5 +1,6 @@
 """The tables of a batch: a row for each job, and bias, RMSE and coverage for Monte Carlo studies."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -40,6 +41,12 @@ def monte_carlo_table(jobs: Sequence[Job], records: Sequence[Mapping[str, Any]])
     rows = []
     for labels, runs in studies.items():
         good = [run for run in runs if run.get("status") == "converged"]
+        if len({run.get("revision", 1) for run in good}) > 1:
+            warnings.warn(
+                "This study was begun with another version, whose simulated model had other settings, so "
+                "monte_carlo.csv mixes two estimators. Run it in a new folder.",
+                stacklevel=3,
+            )
         estimates, errors, truth = (
             pd.DataFrame([run[key] for run in good], dtype=float) for key in ("estimates", "errors", "truth")
         )

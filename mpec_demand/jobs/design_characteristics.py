@@ -20,6 +20,7 @@ from ..inputs.schema import Integration, Section
 from ..problem.integration import quadrature
 from .simulation import Simulation, best_responses, observed, true_economy
 
+REVISION = 2
 LIMIT = 3.0
 """The cost shifter is normal, censored at this many standard deviations."""
 GAMMA = {"1": 1.25, "log(x)": -0.15, "I(log(x) ** 2)": 1.0, "xi": -0.25, "I(xi ** 2)": 0.12, "log(x):xi": 0.1}

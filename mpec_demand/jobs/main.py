@@ -15,16 +15,24 @@ DESIGNS = ("dube-fox-su", "characteristics", "multiproduct", "sandor", "gandhi-h
 FORMATS = ("text", "markdown", "latex", "csv", "html")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    from .. import __version__
+class _Version(argparse.Action):
+    """Looking the version up takes longer than all the rest of --help, so it waits to be asked for."""
 
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from .. import __version__
+
+        print(parser.prog, __version__)
+        parser.exit()
+
+
+def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mpec-demand",
         description="Estimate differentiated-products demand and supply as one nonlinear program.",
         epilog="Exit status: 0 done, 2 bad input, 3 not converged (outputs are still written).",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, description: str, example: str = "solver.form=full") -> argparse.ArgumentParser:

@@ -16,7 +16,7 @@ DESIGNS: dict[str, Any] = {
     "sandor": design_sandor,
     "gandhi-houde": design_gandhi_houde,
 }
-"""Each is a module with `Settings` and `simulate(settings, seed)`."""
+"""Each is a module with `Settings` and `simulate(settings, seed)`, and a `REVISION` if its model has changed."""
 DEFAULT = "dube-fox-su"
 
 

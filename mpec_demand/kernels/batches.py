@@ -133,6 +133,11 @@ class Batch:
         return np.ascontiguousarray(self.problem.draws[np.where(self.agents < 0, self.agents[:, :1], self.agents)].mT)
 
     @cached_property
+    def surveyed(self) -> Array:
+        """T × I × the values that micro moments average."""
+        return gather(self.problem.micro_values, self.agents)
+
+    @cached_property
     def sizes(self) -> Array:
         """Each market's number of products, which come before its padding."""
         return (self.rows >= 0).sum(axis=1)
@@ -179,7 +184,7 @@ class Batch:
             weights=self.weights.mT,
             draws=self.draws,
             income=problem.income[np.where(self.agents < 0, self.agents[:, :1], self.agents)].mT,
-            surveyed=gather(problem.micro_values, self.agents),
+            surveyed=self.surveyed,
             absent=self.padding,
             nests=tuple(self._grouping(nobody, nests, None) for nests in levels),
             firms=tuple(self._grouping(firms, nests, problem.profit_weights) for nests in (nobody, *levels)),

@@ -1,18 +1,18 @@
 """What the moments need from a batch of markets beyond δ and η, with its derivatives."""
 
-from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..arrays import Array, Tensor
+from ..equations.micro import MicroMoments
 from ..equations.moments import Moments
 from . import marginal_profits
 from .batches import Batch
 from .fused import FusedKernel
 from .jets import Jet, Tape, column_jet, theta_jet
 from .logit import LogitKernel, logit_demand
-from .numpy_algebra import NumPy
+from .surveyed import SurveyedShares
 
 
 class Integral(Protocol):
@@ -31,13 +31,13 @@ class Integral(Protocol):
 class General:
     """For any components, by jets."""
 
-    def __init__(self, kernel: Any, variables: Array, moments: list[Moments]) -> None:
+    def __init__(self, kernel: Any, variables: Array, moments: Moments) -> None:
         self.batch, self.theta, self.variables, self.moments = kernel.batch, kernel.theta, variables, moments
         self.demand = logit_demand if isinstance(kernel, LogitKernel) else Batch.demand
 
     def _at(self, theta: Tensor, *variables: Tensor) -> Tensor:
-        demand, conduct = cache(lambda: self.demand(self.batch, theta, variables[0])), self.batch.problem.conduct
-        return NumPy.beside([each.integrals(demand(), conduct, variables[-1]) for each in self.moments])
+        demand = self.demand(self.batch, theta, variables[0])
+        return self.moments.integrals(demand, self.batch.problem.conduct, variables[-1])
 
     def value(self) -> Array:
         return self._at(self.theta[None, :, None], *np.split(self.variables, self.variables.shape[-1], axis=-1))
@@ -61,9 +61,13 @@ class General:
 
 def integrals(kernel: Any, shares: Any, variables: Array, focus: Array | None = None) -> list[tuple[int, Integral]]:
     """Each with its width, in the order of `Point.integrals`. `focus` marks the only rows whose conditions matter."""
-    batch = kernel.batch
-    wanted, found = [each for each in batch.problem.moment_components if each.width], list[tuple[int, Integral]]()
-    if wanted and isinstance(kernel, FusedKernel) and marginal_profits.serves(batch.problem, wanted[0]):
-        own = None if focus is None else batch.take(focus)
-        found.append((wanted.pop(0).width, marginal_profits.MarginalProfits(kernel, shares, variables[..., 1:], own)))
-    return found + ([(sum(each.width for each in wanted), General(kernel, variables, wanted))] if wanted else [])
+    batch, found = kernel.batch, list[tuple[int, Integral]]()
+    for moments in (each for each in batch.problem.moment_components if each.width):
+        if isinstance(kernel, FusedKernel) and marginal_profits.serves(batch.problem, moments):
+            own = None if focus is None else batch.take(focus)
+            found.append((moments.width, marginal_profits.MarginalProfits(kernel, shares, variables[..., 1:], own)))
+        elif isinstance(kernel, LogitKernel) and type(moments) is MicroMoments:
+            found.append((moments.width, SurveyedShares(shares, variables.shape[-1])))
+        else:
+            found.append((moments.width, General(kernel, variables, moments)))
+    return found

@@ -113,6 +113,7 @@ class Markets:
         found = list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
         if self.kernel is LogitKernel:
             compiling.spend(self.problem, time.perf_counter() - began)
+            self.kernel = FusedKernel if compiling.is_worthwhile(self.problem) else LogitKernel
         return found
 
     def by_row(self, task: Callable[[Batch], Array]) -> Array:

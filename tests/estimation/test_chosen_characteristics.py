@@ -77,6 +77,17 @@ def test_continuously_updated_errors_are_those_of_efficient_gmm_at_the_same_poin
     assert_allclose(result.std_errors, there.std_errors, rtol=1e-5)
 
 
+def test_held_levels_keep_poor_starts_from_a_wrong_minimum():
+    made = simulate("characteristics", seed=115, markets=400)
+    model = started_at(made.model, {"beta[x]": 1.85, "sigma[x]": 0.55, ALPHA: -64.0, "gamma[xi]": -0.28})
+    result = estimate(model.override({"solver.kernels": "compiled"}), made.products, made.agents)
+    assert result.converged and result.params["beta[x]"] != 1.85
+    assert (((result.params - made.truth) / result.std_errors).abs().dropna() < 4).all()
+    with pytest.warns(ConvergenceWarning, match="step 1"):
+        stopped = estimate(model.override({"solver.max_iterations": 1}), made.products, made.agents)
+    assert stopped.params["beta[x]"] == 1.85 and "fixed" not in stopped.summary().split("beta[x]")[-1].splitlines()[0]
+
+
 def test_continuous_updating_follows_the_curved_valley_quickly():
     result = fit(made := duopoly(), gmm__estimator="cue", solver__kernels="compiled")
     assert result.converged and result.iterations < 12
@@ -84,7 +95,7 @@ def test_continuous_updating_follows_the_curved_valley_quickly():
 
 
 def test_linear_parameters_need_no_starts():
-    result = fit(duopoly(), supply__gamma={"w": {"fixed": 1}}, gmm__steps=2, solver__kernels="compiled")
+    result = fit(duopoly(400), supply__gamma={"w": {"fixed": 1}}, gmm__steps=2, solver__kernels="compiled")
     assert result.converged
     assert result.params[ALPHA] == pytest.approx(-80, rel=0.01)
 

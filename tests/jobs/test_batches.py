@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import shutil
 import subprocess
 import sys
 import time
@@ -56,6 +57,14 @@ def test_monte_carlo_figures(study):
     miss = own["sigma[x]"] - 2
     expected = [miss.mean(), (miss**2).mean() ** 0.5, (miss.abs() < 1.96 * own["se sigma[x]"]).mean(), 6]
     assert list(table[["bias", "rmse", "coverage", "replications"]]) == pytest.approx(expected)
+
+
+def test_a_study_that_spans_a_change_of_its_model_says_so(study, tmp_path):
+    shutil.copytree(study[0].parent / "out", tmp_path / "out")
+    for path in sorted(tmp_path.glob("out/jobs/*/job.json"))[:3]:
+        path.write_text(path.read_text().replace('"revision": 1', '"revision": 2'))
+    with pytest.warns(UserWarning, match="mixes two estimators"):
+        batch(study[0], tmp_path / "out", workers=1)
 
 
 def test_crossing_resuming_and_failures(tmp_path):
