@@ -19,3 +19,10 @@ def magnitude(errors: Array) -> Array:
 
 def finite_or_zero(values: Array) -> Array:
     return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def aligned(rows: int, columns: int) -> Array:
+    """An empty matrix that begins on a cache line, so that vector instructions do not straddle two."""
+    room = np.empty(rows * columns + 8)
+    first = -(room.__array_interface__["data"][0] // 8) % 8
+    return room[first : first + rows * columns].reshape(rows, columns)

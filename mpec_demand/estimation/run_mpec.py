@@ -1,5 +1,8 @@
 """One run of IPOPT on the program, in the form that the model asks for."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ..arrays import Array
@@ -7,6 +10,8 @@ from ..kernels.markets import Markets, Point
 from ..nlp.backends import optional, solve_nlp
 from ..nlp.condensed import CondensedProgram
 from ..nlp.criterion import Criterion
+from ..nlp.eliminated import EliminatedProgram
+from ..nlp.expansion import Expansion, Reduced
 from ..nlp.full import CasadiFull
 from ..nlp.logit_full import LogitFull
 from ..nlp.size import choose_form
@@ -17,10 +22,14 @@ from .starts import interior
 
 def run_mpec(markets: Markets, criterion: Criterion, start: Point, progress: Progress, caution: int) -> list[Point]:
     """The points worth examining: where IPOPT ended, then its best nearly feasible iterate."""
-    problem, start = criterion.problem, interior(criterion.problem, start)
+    problem, given, start = criterion.problem, start, interior(criterion.problem, start)
     if problem.spec.solver.backend == "pyomo":
         return [optional("pyomo").solve_step(criterion, start, caution, progress)]
     condensed = choose_form(problem) == "condensed"
+    # Only the explicit program has the bounds that keep log costs positive, so it takes any start that is hard.
+    hard = problem.structure.cost.positive and (caution or not np.array_equal(given.variables, start.variables))
+    if condensed and problem.spec.solver.eliminate and not (problem.structure.chosen or hard):
+        return run_eliminated(partial(Expansion, markets, criterion), criterion, start, progress, caution)
     reach = None if problem.restrictions else 0.3**caution
     form = CondensedProgram if condensed else LogitFull if LogitFull.serves(problem) else CasadiFull
     program = form(markets, criterion, start, reach)
@@ -34,3 +43,25 @@ def run_mpec(markets: Markets, criterion: Criterion, start: Point, progress: Pro
     last = solve_nlp(program, program.criterion, follow, monitor.bounded, caution, condensed)
     others = [] if monitor.best is None or np.array_equal(monitor.best, last) else [monitor.best]
     return [program.unpack(x) for x in (last, *others) if np.isfinite(x).all()]
+
+
+def run_eliminated(
+    expand: Callable[[Point], Reduced], criterion: Criterion, start: Point, progress: Progress, caution: int
+) -> list[Point]:
+    program = EliminatedProgram(expand, criterion, start, None if criterion.problem.restrictions else 0.3**caution)
+    monitor, best = Monitor(criterion, program, progress), list[Point]()
+    if not program.expansion(program.start).finite:
+        return [start]
+
+    def follow(x: Array, _constraints: Array) -> bool:
+        program.accept(x)
+        expansion, least = program.expansion(x), monitor.least
+        settled = expansion.settled_g
+        going = monitor(x, float(settled @ settled), expansion.infeasibility[1], lambda: expansion.point)
+        if monitor.least < least:
+            best[:] = [expansion.point]
+        return going
+
+    last = solve_nlp(program, criterion, follow, monitor.bounded, caution, condensed=True)
+    ends = [program.point(last, share=1.0)] if np.isfinite(last).all() else []
+    return ends if monitor.best is None or np.array_equal(monitor.best, last) else ends + best

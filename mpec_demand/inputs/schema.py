@@ -367,6 +367,7 @@ class Gmm(Section):
 class Solver(Section):
     method: Literal["mpec", "nfp"] = "mpec"
     form: Literal["auto", "full", "condensed"] = "auto"
+    eliminate: bool = True
     backend: Literal["casadi", "cyipopt", "pyomo"] = "casadi"
     max_iterations: int = Field(default=500, ge=0)
     max_seconds: float | None = Field(default=None, gt=0)

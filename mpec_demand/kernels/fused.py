@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array
 from .batches import Batch
 from .compiling import compiled
+from .fused_shares import FusedShares
 from .logit import LogitKernel
 from .shares import Shares
 
@@ -14,19 +15,14 @@ LARGEST_FIRM = 64
 """With larger firms, the pricing block's matrix products are quicker than loops."""
 
 
-class FusedShares(Shares):
-    def _choose(self, left: Array) -> Array:
-        batch = self.batch
-        shares, total, ceiling = compiled("logit").probabilities(
-            left, self.tastes, batch.weights[:, 0], batch.sizes, self.probability
-        )
-        self._inclusive = total[:, None], ceiling[:, None]
-        return shares[..., None]
-
-
 class FusedKernel(LogitKernel):
     def shares(self, delta: Array) -> Shares:
         return FusedShares(self.batch, self.tastes, delta)
+
+    def own_slopes(self, shares: Shares) -> tuple[Array, Array]:
+        market = shares.probability, self.batch.weights[:, 0], *price_slopes(shares, self.mean_slope)
+        slopes, rising = compiled("shares").own_slopes(*market)
+        return slopes[..., None], rising
 
     @cached_property
     def _small_firms(self) -> bool:
@@ -58,13 +54,18 @@ class FusedKernel(LogitKernel):
         return self._fused.curvature(adjoint) if self._small_firms else super()._pricing_curvature(adjoint)
 
 
+def price_slopes(shares: Shares, mean_slope: Array) -> tuple[Array, Array]:
+    """Two factors of a_ij, with only the random terms that have price."""
+    priced = np.flatnonzero(shares.batch.problem.priced_random)
+    slopes = np.concatenate([mean_slope, shares.batch.products.random_slope[..., priced]], axis=-1)
+    return slopes, shares.tastes.take([0, *(priced + 1)], axis=1)
+
+
 class FusedPricing:
     def __init__(self, shares: Shares, mean_slope: Array) -> None:
         batch: Batch = shares.batch
-        priced = np.flatnonzero(batch.problem.priced_random)
-        slopes = np.concatenate([mean_slope, batch.products.random_slope[..., priced]], axis=-1)
         self.loops, self.firms, self.largest = compiled("pricing"), batch.owners, batch.largest_firm
-        self.market = shares.probability, batch.weights[:, 0], slopes, shares.tastes.take([0, *(priced + 1)], axis=1)
+        self.market = shares.probability, batch.weights[:, 0], *price_slopes(shares, mean_slope)
         self.factors = self.loops.factor(self.market, self.firms, self.largest)
 
     def solve(self, right: Array, transposed: bool = False) -> Array:

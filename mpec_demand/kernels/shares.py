@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Tensor
+from ..arrays import Array, Tensor, aligned
 from .batches import Batch
 from .directions import Directions, consumer_inner
 from .jets import Jet, inner, value_of
@@ -32,7 +32,7 @@ class Shares:
     def __init__(self, batch: Batch, tastes: Array, delta: Array) -> None:
         self.batch, self.tastes = batch, tastes
         # The spare row of zeros is where a firm's padded products point.
-        self.cells = np.empty((batch.rows.size + 1, tastes.shape[-1]))
+        self.cells = aligned(batch.rows.size + 1, tastes.shape[-1])
         self.cells[-1] = 0
         self.probability = self.cells[:-1].reshape(*batch.rows.shape, -1)
         self.shares = self._choose(np.concatenate([delta, batch.products.random], axis=-1)) + batch.padding

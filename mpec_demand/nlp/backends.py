@@ -8,7 +8,7 @@ from ..errors import InputError
 from . import casadi_ipopt
 from .criterion import Criterion
 from .interface import Nlp
-from .options import Follower, ipopt_options
+from .options import ONE_STEP_AT_A_TIME, Follower, ipopt_options
 from .restricted import Restricted
 
 _INSTALL = {
@@ -31,7 +31,9 @@ def solve_nlp(
 ) -> Array:
     """Where IPOPT ended. Its own status is of no interest: the verdict is reached separately."""
     settings = criterion.problem.spec.solver
-    options = ipopt_options(program.equations, condensed, bounded, caution)
+    options = ipopt_options(program.stands_for, condensed, bounded, caution)
+    if program.stands_for != program.equations:
+        options |= ONE_STEP_AT_A_TIME
     if criterion.problem.restrictions:
         program = Restricted(program, criterion)
         options["max_resto_iter"] = 100  # The start need not satisfy the user's constraints.

@@ -4,6 +4,8 @@ Write the equations as c(y, θ) = 0 with y = (δ, η, ν, g), and C = ∂c/∂y.
 the Newton step −C⁻¹c, and the curvature Z' ∇²(λ'c) Z for Z = [D; I]. The point need not be feasible.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +17,67 @@ from ..kernels.integrals import Integral
 from ..kernels.integrals import integrals as integrals_of
 from ..kernels.jets import Jet, Tape, tangent_of, value_of
 from ..kernels.markets import Markets, Point
+from ..problem.problem import Problem
 from .criterion import Criterion
 from .direct import Direct, mean_moments
 
+Line = Callable[[Array, float], Point]
+"""The point, to first order, after a step in the searched parameters and a share of the Newton step."""
 
-class Expansion:
-    """Arrays with a last axis of P + 1 hold the derivatives in the P searched parameters, then the Newton step."""
 
+def block_scales(problem: Problem) -> dict[str, float]:
+    """What δ, η and each ν are multiplied by, to be of order one."""
+    revenue = float(np.sqrt(np.mean(problem.shares**2))) * problem.price_scale if problem.structure.chosen else 1.0
+    markups = {"markup": 1 / problem.price_scale} if problem.structure.supply else {}
+    return {"delta": 1.0, **markups, **{f"foc[{name}]": 1 / revenue for name in problem.structure.chosen}}
+
+
+class Reduced(ABC):
+    """What a search needs of an expansion, wherever the markets are kept.
+
+    Arrays with a last axis of P + 1 hold the derivatives in the P searched parameters, then the Newton step.
+    """
+
+    criterion: Criterion
+    point: Point
+    errors: Array
+    """The residuals of the share and pricing equations, rows × blocks."""
+    g: Array
+    g_tangents: Array
+
+    @property
+    def jacobian(self) -> Array:
+        """dg/dθ."""
+        return self.g_tangents[:, :-1]
+
+    @property
+    def settled_g(self) -> Array:
+        """g after the Newton step: to second order, its value where the equations hold at this θ."""
+        return self.g + self.g_tangents[:, -1]
+
+    def predict(self, step: Array) -> Point:
+        """The point, to first order, that satisfies the equations once the searched parameters move by `step`."""
+        return self.line()(step, 1.0)
+
+    @cached_property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.g).all() and np.isfinite(self.g_tangents).all())
+
+    @property
+    @abstractmethod
+    def infeasibility(self) -> tuple[float, float]:
+        """The sum and the largest of the sizes of the Newton step in δ and η, once scaled."""
+
+    @abstractmethod
+    def line(self) -> Line:
+        """It outlives the expansion, and holds none of its probabilities."""
+
+    @abstractmethod
+    def curvature(self, on_g: Array) -> Array:
+        """The second derivative in θ of on_g'g(θ), P × P."""
+
+
+class Expansion(Reduced):
     def __init__(self, markets: Markets, criterion: Criterion, point: Point, keep: bool = True) -> None:
         """Without `keep`, the probabilities that `curvature` needs are let go as each batch ends."""
         problem, searched = criterion.problem, criterion.searched
@@ -42,7 +98,6 @@ class Expansion:
 
         self._kernels, *parts = zip(*markets.each(task, markets.batches), strict=True)
         self.errors, values, tangents = (assemble(markets.batches, part) for part in parts)
-        """`errors` has the residuals of the share and pricing equations, N × blocks."""
         spread = np.zeros((count, *values.shape[::-1]))
         spread[self._market_directions] = tangents.reshape(*values.shape, -1).T
 
@@ -85,22 +140,21 @@ class Expansion:
             for name, error in self.residuals.items()
         }
 
-    @property
-    def jacobian(self) -> Array:
-        """dg/dθ."""
-        return self.g_tangents[:, :-1]
+    @cached_property
+    def infeasibility(self) -> tuple[float, float]:
+        sizes = np.abs(self.tangents[-1]) * np.array([*block_scales(self.criterion.problem).values()])[:, None]
+        return float(sizes.sum()), float(sizes.max())
 
-    @property
-    def settled_g(self) -> Array:
-        """g after the Newton step: to second order, its value where the equations hold at this θ."""
-        return self.g + self.g_tangents[:, -1]
+    def line(self) -> Line:
+        point, searched = self.point, self.criterion.searched
+        tangents = self.tangents[:, : point.variables.shape[1]]
 
-    def predict(self, step: Array) -> Point:
-        """The point, to first order, that satisfies the equations once the searched parameters move by `step`."""
-        theta = self.point.theta.copy()
-        theta[self.criterion.searched] += step
-        variables = self.point.variables
-        return Point(theta, variables + np.tensordot(np.append(step, 1), self.tangents[:, : variables.shape[1]], 1).T)
+        def ahead(step: Array, share: float) -> Point:
+            theta, along = point.theta.copy(), np.append(step, share)
+            theta[searched] += step
+            return Point(theta, point.variables + np.tensordot(along, tangents, 1).T if along.any() else point.variables)
+
+        return ahead
 
     def curvature(self, on_g: Array, on_variables: Array | None = None) -> Array:
         """The second derivative in θ of on_g'g(θ) + Σ on_variables ∘ y(θ), P × P."""

@@ -47,6 +47,11 @@ class Nlp(ABC):
         return len(self.start)
 
     @property
+    def stands_for(self) -> int:
+        """How many equations its own sum up."""
+        return self.equations
+
+    @property
     def constraint_floor(self) -> Array:
         return np.repeat([0.0, -np.inf], [self.equations, self.inequalities])
 

@@ -4,19 +4,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels.markets import Markets, Point
-from ..problem.problem import Problem
 from .criterion import Criterion
 from .damping import Damping
 from .direct import conditions_at, errors_at
-from .expansion import Expansion
+from .expansion import Expansion, block_scales
 from .interface import Nlp
-
-
-def block_scales(problem: Problem) -> dict[str, float]:
-    """What δ, η and each ν are multiplied by, to be of order one."""
-    revenue = float(np.sqrt(np.mean(problem.shares**2))) * problem.price_scale
-    markups = {"markup": 1 / problem.price_scale} if problem.structure.supply else {}
-    return {"delta": 1.0, **markups, **{f"foc[{name}]": 1 / revenue for name in problem.structure.chosen}}
 
 
 class Mpec(Nlp):

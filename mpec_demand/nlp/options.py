@@ -7,6 +7,12 @@ from ..arrays import Array
 Option = int | float | str
 Follower = Callable[[Array, Array], bool]
 """Called with the variables and the constraints at each iteration. Returning False stops the solver."""
+ONE_STEP_AT_A_TIME: dict[str, Option] = {
+    "max_soc": 0,
+    "watchdog_shortened_iter_trigger": 0,
+    "soft_resto_pderror_reduction_factor": 0.0,
+}
+"""For a program whose variables are kept elsewhere, and can only step from the last iterate along one line."""
 
 
 def ipopt_options(equations: int, condensed: bool, bounded: bool, caution: int) -> dict[str, Option]:

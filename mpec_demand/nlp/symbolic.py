@@ -15,7 +15,7 @@ from ..equations.program import state_program
 from ..kernels.markets import Point
 from .criterion import Criterion
 from .direct import summing
-from .mpec import block_scales
+from .expansion import block_scales
 
 Symbols = Any
 Rule = Callable[[Market[Symbols], Symbols, Sequence[Symbols]], Symbols]
