@@ -21,7 +21,7 @@ TABLE_2 = {  # The RMSE with instruments away from the truth, then at it. The pa
     "gamma[I(xi ** 2)]": (0.02, 0.01),
     "gamma[log(x):xi]": (0.08, 0.03),
 }
-WIDE = {"income_mean": 2.75, "income_sd": 0.58, "shifter_sd": 0.9, "grid": 19}
+WIDE = {"income_mean": 2.75, "income_sd": 0.58, "shifter_sd": 0.9}
 NOISY = {"monte_carlo.start_noise": 0.1}
 STANDARD = {"characteristics": None, "supply": None, "demand.instruments": ["w", "I(w ** 2)"]}
 AT_TRUTH = {"characteristics.rebuild": False, "characteristics.hold_levels": False, "gmm.steps": 2}

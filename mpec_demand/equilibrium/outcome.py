@@ -1,17 +1,22 @@
 """What happens at some prices: by product, and by market with the checks of an equilibrium."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..kernels.batches import Batch, assemble
+from ..kernels.logit_prices import LogitPrices
 from ..kernels.markets import Markets
 from ..problem.problem import Problem
 from .measures import by_market, surplus
 from .prices import SOLVED, PriceGame, Primitives, Repricing
-from .second_order import largest_eigenvalues
+from .second_order import general_hessians, largest_eigenvalues
+
+Measures = tuple[tuple[Array, Array, Array, Array], tuple[Array, Array, Array]]
+"""By product, the share, tax, δ and own elasticity. By market, the surplus, upward mass and largest eigenvalue."""
 
 
 @dataclass(frozen=True)
@@ -40,14 +45,9 @@ def outcome(problem: Problem, primitives: Primitives, start: Array, solve: bool)
         return products, totals
 
     def measure(game: PriceGame, price: Array, errors: Array) -> tuple[Array, Array]:
-        demands = game.demands(price)
-        demand, first, unchecked = game.pooled(demands), demands[0].market.products, np.zeros(len(price))
-        tax = sum(each.shares * (each.market.products.price - price) for each in demands)
-        rising = ((demand.slope().max(axis=1, keepdims=True) > 0) @ demand.market.weights)[:, 0, 0]
-        elasticity = demand.own_slopes() / game.buyers[0][2] * first.price / demand.shares if solve else 0 * price
-        largest = largest_eigenvalues(game, price, demand) if solve else unchecked
-        products = np.concatenate([price, demand.shares, tax, game.xi + first.linear @ game.beta, elasticity], axis=-1)
-        return products, np.column_stack([surplus(game, price, demands), rising, errors[:, 0, 0], largest])
+        found = _general(game, price, solve) if game.tuned is None else _tuned(game, game.tuned, price, solve)
+        products, (value, rising, largest) = found
+        return np.concatenate([price, *products], axis=-1), np.column_stack([value, rising, errors[:, 0, 0], largest])
 
     with Markets(problem) as markets:
         products, totals = zip(*markets.each(task, markets.batches), strict=True)
@@ -61,3 +61,28 @@ def outcome(problem: Problem, primitives: Primitives, start: Array, solve: bool)
                 ["surplus", "upward_mass", "foc_error", "curvature"],
             ),
         )
+
+
+def _general(game: PriceGame, price: Array, checked: bool) -> Measures:
+    demands, elasticity, largest = game.demands(price), 0 * price, np.zeros(len(price))
+    demand, first = game.pooled(demands), demands[0].market.products
+    tax = np.sum([each.shares * (each.market.products.price - price) for each in demands], axis=0)
+    rising = ((demand.slope().max(axis=1, keepdims=True) > 0) @ demand.market.weights)[:, 0, 0]
+    if checked:
+        elasticity = demand.own_slopes() / game.buyers[0][2] * first.price / demand.shares
+        slopes = game.batch.problem.conduct.own_slopes(demand, price - game.costs)
+        largest = largest_eigenvalues(game, price, slopes, general_hessians(game, price, demand))
+    delta = game.xi + first.linear @ game.beta
+    return (demand.shares, tax, delta, elasticity), (surplus(game, price, demands), rising, largest)
+
+
+def _tuned(game: PriceGame, kernel: LogitPrices, price: Array, checked: bool) -> Measures:
+    shares, weights, elasticity, largest = kernel.shares(price), game.batch.weights, 0 * price, np.zeros(len(price))
+    if checked:
+        sloped = (weights * kernel.slope).mT
+        slopes = shares.probability @ sloped
+        elasticity = (slopes - shares.probability**2 @ sloped) * price / shares.shares
+        largest = largest_eigenvalues(game, price, slopes, partial(kernel.hessians, shares, price - game.costs))
+    value, rising = ((each @ weights.mT)[:, 0, 0] for each in (shares.inclusive_value() / -kernel.slope, kernel.slope > 0))
+    delta = game.xi + game.repricing.at(game.batch, game.inputs, price).linear @ game.beta
+    return (shares.shares, 0 * price, delta, elasticity), (value, rising, largest)

@@ -6,7 +6,7 @@ high that nobody buys does not pass for a solution.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -101,11 +101,14 @@ class PriceGame:
             )
             for each in primitives.buyers
         ]
+
+    @cached_property
+    def tuned(self) -> LogitPrices | None:
+        batch, primitives = self.batch, self.primitives
         taxed = len(primitives.buyers) > 1 or primitives.buyers[0].unit is not None
-        tuned = not taxed and LogitPrices.serves(batch)
-        self._tuned = (
-            cache(lambda: LogitPrices(batch, primitives.theta, batch.take(primitives.delta))) if tuned else None
-        )
+        if taxed or not LogitPrices.serves(batch):
+            return None
+        return LogitPrices(batch, primitives.theta, batch.take(primitives.delta))
 
     def demands(self, price: Array, surcharge: float = 0.0) -> list[Demand[Array]]:
         """For each kind of buyer, at what they pay."""
@@ -134,16 +137,16 @@ class PriceGame:
             cache(lambda: beside([each.curvature() * factor**2 for each, factor in pairs])),
         )
 
-    def gradient(self, price: Array) -> tuple[Array, Array, Array]:
-        """The shares, R and Λ."""
+    def gradient(self, price: Array, wanted: Array | None = None) -> tuple[Array, Array, Array]:
+        """The shares, R and Λ. With `wanted` positions, the other markets' may be left out."""
         conduct, markup = self.batch.problem.conduct, price - self.costs
-        if self._tuned is not None:
-            return self._tuned().gradient(price, markup)
+        if self.tuned is not None:
+            return self.tuned.gradient(price, markup, np.arange(len(price)) if wanted is None else wanted)
         demand = self.pooled(self.demands(price))
         return demand.shares, conduct.conditions(demand, markup), conduct.own_slopes(demand, markup)
 
-    def step(self, price: Array) -> tuple[Array, Array]:
-        shares, gradient, own = self.gradient(price)
+    def step(self, price: Array, wanted: Array | None = None) -> tuple[Array, Array]:
+        shares, gradient, own = self.gradient(price, wanted)
         # Where demand slopes up, profit is still followed uphill, though by no more than doubling the price.
         limit = np.abs(price) + self.batch.problem.price_scale
         change = np.where(self.free, np.clip(gradient / np.abs(own), -limit, limit), 0)
@@ -161,7 +164,14 @@ class PriceGame:
 
     def solve(self, start: Array, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
         """Prices and each market's error."""
-        price, error, _ = iterate("anderson", self.step, start, tolerance, 40)
+        going = np.ones((len(start), 1, 1), dtype=bool)
+
+        def unsolved_step(at: Array) -> tuple[Array, Array]:
+            change, size = (np.where(going, part, 0) for part in self.step(at, np.flatnonzero(going)))
+            going[size <= tolerance] = False
+            return change, size
+
+        price, error, _ = iterate("anderson", unsolved_step, start, tolerance, 40)
         if (unsolved := error[:, 0, 0] > 10 * tolerance).any():
             price[unsolved], error[unsolved] = self.only(unsolved).climb(start[unsolved])
         return price, error

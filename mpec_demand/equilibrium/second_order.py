@@ -1,10 +1,13 @@
 """Whether each firm's profit is at a maximum in what it sets, and not merely flat."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from ..arrays import Array
 from ..equations.demand import Demand
+from ..kernels.batches import FirmStack
 from ..kernels.general import splits_by_firm
 from .prices import PriceGame
 
@@ -13,27 +16,32 @@ MOST_DENSE = 1000
 PIECE_ENTRIES = 2**19
 
 
-def largest_eigenvalues(game: PriceGame, price: Array, demand: Demand[Array]) -> Array:
-    """For each market, the largest eigenvalue of any firm's Hessian, scaled by |Λ|. Negative is a maximum.
+def general_hessians(game: PriceGame, price: Array, demand: Demand[Array]) -> Callable[[FirmStack], Array]:
+    conduct, markup = game.batch.problem.conduct, price - game.costs
+    if splits_by_firm(game.batch.problem):
+        return lambda firms: conduct.hessian(firms.demand(demand), firms.own(markup))
+    whole = conduct.hessian(demand, markup)
+
+    def blocks(firms: FirmStack) -> Array:
+        local = firms.cells % price.shape[1]
+        return whole[firms.markets[:, None, None], local[..., None], local[:, None]]
+
+    return blocks
+
+
+def largest_eigenvalues(game: PriceGame, price: Array, slopes: Array, hessians: Callable[[FirmStack], Array]) -> Array:
+    """For each market, the largest eigenvalue of any firm's Hessian, scaled by the `slopes` |Λ|. Negative is a maximum.
 
     Prices that are held are left out, and a market where all are gets −1.
     """
-    batch, conduct, markup = game.batch, game.batch.problem.conduct, price - game.costs
-    unit = np.where(game.free, np.abs(conduct.own_slopes(demand, markup)) ** -0.5, 0)
-    whole = None if splits_by_firm(batch.problem) else conduct.hessian(demand, markup)
-    largest = np.full(len(price), -np.inf)
-    for stack in batch.firms:
+    unit, largest = np.where(game.free, np.abs(slopes) ** -0.5, 0), np.full(len(price), -np.inf)
+    for stack in game.batch.firms:
         size = stack.cells.shape[1]
         for firms in stack.pieces(stack.cells.size * size // PIECE_ENTRIES + 1):
-            if whole is None and size > MOST_DENSE:
+            if size > MOST_DENSE and splits_by_firm(game.batch.problem):
                 values = np.array([_largest_by_differences(game, price, unit, cells) for cells in firms.cells])
             else:
-                if whole is None:
-                    hessian = conduct.hessian(firms.demand(demand), firms.own(markup))
-                else:
-                    local = firms.cells % price.shape[1]
-                    hessian = whole[firms.markets[:, None, None], local[..., None], local[:, None]]
-                values = largest_eigenvalue(hessian, firms.own(unit))
+                values = largest_eigenvalue(hessians(firms), firms.own(unit))
             np.maximum.at(largest, firms.markets, values)
     return largest
 

@@ -40,7 +40,7 @@ def run_mpec(markets: Markets, criterion: Criterion, start: Point, progress: Pro
         violation = float(np.abs(constraints[:split]).max())
         return monitor(x, float(settled @ settled), violation, lambda: program.expansion(x).profiled)
 
-    last = solve_nlp(program, program.criterion, follow, monitor.bounded, caution, condensed)
+    last = solve_nlp(program, program.criterion, follow, monitor.bounded, caution, "condensed" if condensed else "full")
     others = [] if monitor.best is None or np.array_equal(monitor.best, last) else [monitor.best]
     return [program.unpack(x) for x in (last, *others) if np.isfinite(x).all()]
 
@@ -49,19 +49,20 @@ def run_eliminated(
     expand: Callable[[Point], Reduced], criterion: Criterion, start: Point, progress: Progress, caution: int
 ) -> list[Point]:
     program = EliminatedProgram(expand, criterion, start, None if criterion.problem.restrictions else 0.3**caution)
-    monitor, best = Monitor(criterion, program, progress), list[Point]()
+    monitor, best, final = Monitor(criterion, program, progress), list[Point](), list[Array]()
     if not program.expansion(program.start).finite:
         return [start]
 
     def follow(x: Array, _constraints: Array) -> bool:
         program.accept(x)
         expansion, least = program.expansion(x), monitor.least
-        settled = expansion.settled_g
-        going = monitor(x, float(settled @ settled), expansion.infeasibility[1], lambda: expansion.point)
+        going = monitor(x, program.objective(x), expansion.infeasibility[1], lambda: expansion.point)
         if monitor.least < least:
             best[:] = [expansion.point]
-        return going
+        if going and not criterion.problem.restrictions and (end := program.last_step(x)) is not None:
+            final.append(end)
+        return going and not final
 
-    last = solve_nlp(program, criterion, follow, monitor.bounded, caution, condensed=True)
-    ends = [program.point(last, share=1.0)] if np.isfinite(last).all() else []
+    last = solve_nlp(program, criterion, follow, monitor.bounded, caution, "eliminated")
+    ends = [program.point(final[0] if final else last, share=1.0)] if np.isfinite(last).all() else []
     return ends if monitor.best is None or np.array_equal(monitor.best, last) else ends + best

@@ -22,7 +22,7 @@ def run_nfp(markets: Markets, criterion: Criterion, start: Point, progress: Prog
         return monitor(x, program.objective(x), program.share_error(x), lambda: program.expansion(x).profiled)
 
     if problem.spec.solver.outer == "newton":
-        x = solve_nlp(program, criterion, follow, monitor.bounded, caution, condensed=True)
+        x = solve_nlp(program, criterion, follow, monitor.bounded, caution, "condensed")
     else:
         x = _quasi_newton(program, follow)
     progress.inner_iterations += program.inner_iterations

@@ -1,6 +1,7 @@
 """The sampling covariance of the micro moments, as the model implies it."""
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from ..arrays import Array
@@ -32,11 +33,13 @@ def micro_covariance(markets: Markets, point: Point) -> Array:
             continue
         own = np.flatnonzero([part.survey == index for part in micro.parts])
         a, b = (side.ravel() for side in np.meshgrid(own, own, indexing="ij"))
-        distinct, position = np.unique(products[:, a] * products[:, b], axis=1, return_inverse=True)
+        pairs = products[:, a] * products[:, b]
+        position = pd.factorize(np.array([column.tobytes() for column in pairs.T], dtype=object))[0]
+        distinct = pairs[:, np.unique(position, return_index=True)[1]]
         bought, taken = purchases(markets, point, distinct), micro.markets[index][agents.markets.codes]
         second = [
             (taken * values[:, p] * values[:, q]) @ (agents.weights if everyone[p] and everyone[q] else bought[:, k])
-            for p, q, k in zip(a, b, position.ravel(), strict=True)
+            for p, q, k in zip(a, b, position, strict=True)
         ]
         spread = np.reshape(second, (len(own), -1)) / (taken @ agents.weights) - parts[own] @ parts[own].T
         # So many buyers are as good as a larger sample of everyone, whose other members add nothing.

@@ -160,15 +160,19 @@ class Table:
         """A column as identifiers."""
         if name not in self._groups:
             codes, values = pd.factorize(self.frame[name])
+            # Whole numbers are spelled one way, and only the negative ones can be marks.
+            if values.dtype.kind in "iu" and codes.min() >= 0 and values.min() >= 0 and not self.aliases.get(name):
+                ascending, rank = np.unique(values.to_numpy(), return_inverse=True)
+                self._groups[name] = Groups(rank[codes], list(map(str, ascending.tolist())), {}, self.notes)
+                return self._groups[name]
             texts = [as_label(value) for value in values.tolist()]
             self._refuse_missing(name, np.array([not text for text in texts] + [True])[codes])
             order = {label: code for code, label in enumerate(sorted(set(texts), key=natural_order))}
             codes = np.array([order[text] for text in texts])[codes]
             groups = Groups(codes, list(order), self.aliases.get(name, {}), self.notes)
-            # Whole numbers are spelled one way, and only the negative ones can be marks.
-            if groups.aliases or values.dtype.kind not in "iu" or values.min() < 0:
-                column = f"Column '{name}' of {self.source}"
-                self._label_doubts[name] = label_doubts(groups, column, folded(name) in self.listed)
+            self._label_doubts[name] = label_doubts(
+                groups, f"Column '{name}' of {self.source}", folded(name) in self.listed
+            )
             self._groups[name] = groups
         for doubt in self._label_doubts.get(name, ()):
             note(self.notes, doubt)

@@ -106,7 +106,7 @@ def _opening(
 
 
 def _options(constraints: int) -> dict[str, Any]:
-    options = ipopt_options(constraints, condensed=False, bounded=True, caution=0)
+    options = ipopt_options(constraints, "full", bounded=True, caution=0)
     return options | {"max_iter": 1000, "max_resto_iter": 100, "tol": 1e-9}
 
 

@@ -46,8 +46,7 @@ def is_worthwhile(problem: Problem) -> bool:
 
 
 def _work(problem: Problem) -> float:
-    cells = float(problem.markets.sizes @ problem.agents.sizes)
-    return cells * (1 + 2 * problem.structure.supply + 2 * bool(problem.micro) + 30 * bool(problem.choices))
+    return problem.cells * (1 + 2 * problem.structure.supply + 2 * bool(problem.micro) + 30 * bool(problem.choices))
 
 
 def _is_compiled(name: str) -> bool:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
+from ..problem.problem import Problem
 from .batches import Batch
 from .compiling import compiled
 from .fused_shares import FusedShares
@@ -13,11 +14,24 @@ from .shares import Shares
 
 LARGEST_FIRM = 64
 """With larger firms, the pricing block's matrix products are quicker than loops."""
+MOST_KEPT = 2**25
+"""With more cells than this, working the probabilities out twice costs about as much as finding room for them."""
+
+
+def forgets(problem: Problem) -> bool:
+    """Whether the probabilities are let go between an iteration's tangents and its curvature."""
+    return problem.cells > MOST_KEPT and not (problem.structure.supply or problem.has_integrals)
 
 
 class FusedKernel(LogitKernel):
     def shares(self, delta: Array) -> Shares:
         return FusedShares(self.batch, self.tastes, delta)
+
+    def linearise(self, shares: Shares, markup: Array | None, moving: Array) -> tuple[Array, Array]:
+        found = super().linearise(shares, markup, moving)
+        if isinstance(shares, FusedShares) and forgets(self.batch.problem):
+            shares.forget()
+        return found
 
     def own_slopes(self, shares: Shares) -> tuple[Array, Array]:
         market = shares.probability, self.batch.weights[:, 0], *price_slopes(shares, self.mean_slope)

@@ -1,11 +1,11 @@
 """`Shares`, with its passes over products × consumers done by the compiled loops."""
 
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 
 from ..arrays import Array
-from .batches import Batch
 from .compiling import compiled
 from .directions import Directions
 from .shares import Shares
@@ -45,9 +45,9 @@ class ShareJacobian:
 
 
 class FusedShares(Shares):
-    def __init__(self, batch: Batch, tastes: Array, delta: Array) -> None:
-        self.loops = compiled("shares")
-        super().__init__(batch, tastes, delta)
+    @property
+    def loops(self) -> ModuleType:
+        return compiled("shares")
 
     def _choose(self, left: Array) -> Array:
         batch = self.batch
@@ -81,7 +81,16 @@ class FusedShares(Shares):
         self.loops.add_product(self.rows, self.probability, self._mean)
         return self._mean
 
+    def forget(self) -> None:
+        """Let the probabilities go. `curvature` then works them out again."""
+        del self.cells, self.probability
+
     def curvature(self, adjoint: Array, carried: Array | None = None) -> Array:
+        if not hasattr(self, "cells"):
+            self._fill()
+            found = self.curvature(adjoint, carried)
+            self.forget()
+            return found
         p, weights = self.probability, self.batch.weights[:, 0]
         level = np.zeros_like(self.batch.weights)
         if carried is not None:

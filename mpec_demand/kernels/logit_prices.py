@@ -7,10 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..equations.market import UNAVAILABLE
-from .batches import Batch
+from .batches import Batch, FirmStack
 from .compiling import compiled, is_worthwhile
+from .fused_shares import FusedShares
 from .logit import is_plain_logit
-from .shares import SAFE_UTILITY, consumer_tastes
+from .shares import SAFE_UTILITY, Shares, consumer_tastes
 
 MOST_FIRMS = 50
 """With more in a market, the dense matrix of owners costs more than it saves."""
@@ -35,12 +36,12 @@ class LogitPrices:
         self.left = np.concatenate([delta + UNAVAILABLE * batch.padding, products.random, 0 * delta], axis=-1)
         self.right = np.concatenate([tastes, self.slope], axis=1)
 
-    def gradient(self, price: Array, markup: Array) -> tuple[Array, Array, Array]:
-        """The shares, R and Λ."""
+    def gradient(self, price: Array, markup: Array, wanted: Array) -> tuple[Array, Array, Array]:
+        """The shares, R and Λ, in at least the markets at the `wanted` positions."""
         self.left[..., -1:] = price - self.batch.products.price
         if self.fused:
             given = self.left, self.right, self.batch.weights[:, 0], markup[..., 0], self.batch.owners
-            return tuple(compiled("logit").price_conditions(*given)[..., None])
+            return tuple(compiled("logit").price_conditions(*given, wanted)[..., None])
         odds = self.left @ self.right
         outside: Array | float = 1.0
         if not odds.max() < SAFE_UTILITY:
@@ -54,3 +55,15 @@ class LogitPrices:
         found = odds @ np.concatenate([weights, sloped, sums[:, 1:] * (scale * sloped)], axis=1).mT
         shares, own = found[..., :1], found[..., 1:2]
         return shares, shares + markup * own - (found[..., 2:] * self.owner).sum(axis=-1, keepdims=True), own
+
+    def shares(self, price: Array) -> Shares:
+        features = np.concatenate([self.left[..., 1:-1], price - self.batch.products.price], axis=-1)
+        return (FusedShares if self.fused else Shares)(self.batch, self.right, self.left[..., :1], features)
+
+    def hessians(self, shares: Shares, markup: Array, firms: FirmStack) -> Array:
+        """Of profit in each firm's own prices: Σ_i w_i a_i [diag(r + P) − r P' − P r'], r = P ∘ (1 + a (η − m))."""
+        p, slope, own = shares.cells[firms.cells], self.slope[firms.markets], firms.own(markup)
+        sloped = slope * self.batch.weights[firms.markets]
+        gradient = p * (1 + slope * (own - own.mT @ p))
+        cross = gradient @ (p * sloped).mT
+        return ((gradient + p) @ sloped.mT) * np.eye(p.shape[1]) - cross - cross.mT

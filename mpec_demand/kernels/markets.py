@@ -48,10 +48,9 @@ class Point:
 
 
 def thread_count(problem: Problem) -> int:
-    cells = int(problem.markets.sizes @ problem.agents.sizes)
     # Workers of a batch set OMP_NUM_THREADS, as clusters do, so that together they do not oversubscribe the cores.
     allowed = int(limit) if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit() else 0
-    return problem.spec.solver.threads or (min(usable_cores(), allowed or 8) if cells > THREADED_CELLS else 1)
+    return problem.spec.solver.threads or (min(usable_cores(), allowed or 8) if problem.cells > THREADED_CELLS else 1)
 
 
 def batch_cells(problem: Problem) -> int:

@@ -22,21 +22,27 @@ SAFE_UTILITY = 300.0
 def consumer_tastes(batch: Batch, theta: Array) -> Array:
     """T × (1 + random terms) × I: a row of ones, which carries δ, then Σ ν_i + Π d_i."""
     structure, terms = batch.problem.structure, batch.products.random.shape[-1]
-    tastes = np.ones((len(batch.rows), 1 + terms, batch.agents.shape[1]))
+    tastes = np.empty((len(batch.rows), 1 + terms, batch.agents.shape[1]))
+    tastes[:, 0] = 1
     mixing = np.equal.outer(np.arange(terms), structure.taste_terms) * theta[structure.taste]
     np.matmul(mixing, batch.draws, out=tastes[:, 1:])
     return tastes
 
 
 class Shares:
-    def __init__(self, batch: Batch, tastes: Array, delta: Array) -> None:
+    def __init__(self, batch: Batch, tastes: Array, delta: Array, features: Array | None = None) -> None:
+        """u = δ + features @ tastes, and the features are the random terms unless others are given."""
         self.batch, self.tastes = batch, tastes
-        # The spare row of zeros is where a firm's padded products point.
-        self.cells = aligned(batch.rows.size + 1, tastes.shape[-1])
-        self.cells[-1] = 0
-        self.probability = self.cells[:-1].reshape(*batch.rows.shape, -1)
-        self.shares = self._choose(np.concatenate([delta, batch.products.random], axis=-1)) + batch.padding
+        self._left = delta, batch.products.random if features is None else features
+        self.shares = self._fill() + batch.padding
         self.residual = np.log(self.shares) - batch.products.log_share
+
+    def _fill(self) -> Array:
+        # The spare row of zeros is where a firm's padded products point.
+        self.cells = aligned(self.batch.rows.size + 1, self.tastes.shape[-1])
+        self.cells[-1] = 0
+        self.probability = self.cells[:-1].reshape(*self.batch.rows.shape, -1)
+        return self._choose(np.concatenate(self._left, axis=-1))
 
     def _choose(self, left: Array) -> Array:
         """Fills in the probabilities for u = left @ tastes, and returns the shares."""

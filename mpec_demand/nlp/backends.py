@@ -8,7 +8,7 @@ from ..errors import InputError
 from . import casadi_ipopt
 from .criterion import Criterion
 from .interface import Nlp
-from .options import ONE_STEP_AT_A_TIME, Follower, ipopt_options
+from .options import Follower, ipopt_options
 from .restricted import Restricted
 
 _INSTALL = {
@@ -27,13 +27,11 @@ def optional(backend: str) -> Any:
 
 
 def solve_nlp(
-    program: Nlp, criterion: Criterion, follow: Follower, bounded: bool, caution: int, condensed: bool
+    program: Nlp, criterion: Criterion, follow: Follower, bounded: bool, caution: int, form: str
 ) -> Array:
     """Where IPOPT ended. Its own status is of no interest: the verdict is reached separately."""
     settings = criterion.problem.spec.solver
-    options = ipopt_options(program.stands_for, condensed, bounded, caution)
-    if program.stands_for != program.equations:
-        options |= ONE_STEP_AT_A_TIME
+    options = ipopt_options(program.stands_for, form, bounded, caution)
     if criterion.problem.restrictions:
         program = Restricted(program, criterion)
         options["max_resto_iter"] = 100  # The start need not satisfy the user's constraints.

@@ -7,15 +7,11 @@ from ..arrays import Array
 Option = int | float | str
 Follower = Callable[[Array, Array], bool]
 """Called with the variables and the constraints at each iteration. Returning False stops the solver."""
-ONE_STEP_AT_A_TIME: dict[str, Option] = {
-    "max_soc": 0,
-    "watchdog_shortened_iter_trigger": 0,
-    "soft_resto_pderror_reduction_factor": 0.0,
-}
-"""For a program whose variables are kept elsewhere, and can only step from the last iterate along one line."""
+MOST_VIOLATION = {"full": 0.02, "condensed": 0.1, "eliminated": 0.4}
+"""The mean violation of the equations past which a trial is rejected."""
 
 
-def ipopt_options(equations: int, condensed: bool, bounded: bool, caution: int) -> dict[str, Option]:
+def ipopt_options(equations: int, form: str, bounded: bool, caution: int) -> dict[str, Option]:
     """Each level of `caution` holds the iterates closer to feasibility."""
     options: dict[str, Option] = {
         "print_level": 0,
@@ -31,7 +27,7 @@ def ipopt_options(equations: int, condensed: bool, bounded: bool, caution: int) 
         "nlp_scaling_method": "none",
         "constr_mult_init_max": 0.0,
         # Without a cap on the violation, IPOPT trades feasibility for a zero objective and never returns.
-        "theta_max_fact": max(1.0, (0.1 if condensed else 0.02) * equations * 0.2**caution),
+        "theta_max_fact": max(1.0, MOST_VIOLATION[form] * equations * 0.2**caution),
         # Inverting the shares again restores feasibility better than IPOPT's own phase.
         "max_resto_iter": 0,
         "bound_relax_factor": 0.0,  # Costs must stay positive for their logarithm.
@@ -43,8 +39,10 @@ def ipopt_options(equations: int, condensed: bool, bounded: bool, caution: int) 
         "mumps_mem_percent": 50,
         "min_refinement_steps": 0,
     }
-    if condensed:
+    if form != "full":
         options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0}
         # The identity block has perfect pivots. A stricter test would put them off to one dense front, at a cost of N³.
         options |= {"mumps_pivtol": 1e-10, "mumps_pivtolmax": 1e-10}
+    if form == "eliminated":  # δ and η can step only from the last iterate, and along one line.
+        options |= {"max_soc": 0, "watchdog_shortened_iter_trigger": 0, "soft_resto_pderror_reduction_factor": 0.0}
     return options

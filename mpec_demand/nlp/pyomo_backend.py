@@ -118,7 +118,7 @@ def solve_model(
 def solve_step(criterion: Criterion, start: Point, caution: int, progress: Any) -> Point:
     """One run of IPOPT, from a point to a point."""
     problem, model = criterion.problem, build_model(criterion, start)
-    options = ipopt_options(model.nconstraints(), condensed=False, bounded=True, caution=caution)
+    options = ipopt_options(model.nconstraints(), "full", bounded=True, caution=caution)
     options |= {"obj_scaling_factor": 1 / criterion.unit, "max_resto_iter": 100 if problem.restrictions else 0}
 
     def follow(objective: float, violation: float) -> bool:

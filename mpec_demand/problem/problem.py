@@ -109,6 +109,11 @@ class Problem:
     def __len__(self) -> int:
         return len(self.table)
 
+    @cached_property
+    def cells(self) -> int:
+        """Products × consumers, over all markets."""
+        return int(self.markets.sizes @ self.agents.sizes)
+
     @property
     def firms(self) -> Groups | None:
         return None if self.ownership is None else self.ownership.firms

@@ -65,13 +65,16 @@ def probabilities(left: Cube, tastes: Cube, weights: Matrix, sizes: Indices, fou
 
 
 @entry
-def price_conditions(left: Cube, tastes: Cube, weights: Matrix, markup: Matrix, firms: Firms) -> Array:
-    """The shares, R and Λ (3 × T × J) for u = left @ tastes, where the last row of tastes is the price slope."""
+def price_conditions(left: Cube, tastes: Cube, weights: Matrix, markup: Matrix, firms: Firms, wanted: Indices) -> Array:
+    """The shares, R and Λ (3 × T × J) for u = left @ tastes, where the last row of tastes is the price slope.
+
+    Only the `wanted` markets are worked out.
+    """
     (count, products, terms), consumers = left.shape, tastes.shape[2]
     width = -(-consumers // (16 * -(-consumers // max(64, BLOCK_CELLS // products)))) * 16
     found, odds, own = np.zeros((3, count, products)), np.zeros((products, width)), np.zeros((terms, width))
     ceiling, total, w, margin = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
-    for t in range(count):
+    for t in wanted:
         for first in range(0, consumers, width):
             clear(w)
             for k in range(terms):

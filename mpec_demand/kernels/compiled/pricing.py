@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from .tools import Cube, Firms, Matrix, Moves, accumulate, clear, entry, loops
+from .tiles import ADD, SET, dots
+from .tools import Cube, Firms, Matrix, Moves, clear, entry, loops
 
 
 class Market(NamedTuple):
@@ -55,10 +56,10 @@ def _invert(matrix: Array, size: int, found: Array) -> None:
         for column in range(2 * size):
             matrix[best, column], matrix[k, column] = matrix[k, column], matrix[best, column] / pivot
         for row in range(size):
-            factor = matrix[row, k]
+            factor, target, source = matrix[row, k], matrix[row, k : 2 * size], matrix[k, k : 2 * size]
             if row != k:
-                for column in range(2 * size):
-                    matrix[row, column] -= factor * matrix[k, column]
+                for column in range(len(target)):
+                    target[column] -= factor * source[column]
     for row in range(size):
         for k in range(size):
             found[row, k] = matrix[row, size + k]
@@ -70,22 +71,23 @@ def factor(market: Market, firms: Firms, largest: int) -> tuple[Array, Array]:
     p, w = market.probability, market.weights
     count, products, consumers = p.shape
     response, matrix = np.zeros((largest, consumers)), np.zeros((largest, 2 * largest))
+    bought = np.zeros((largest, consumers))
     diagonal, inverses = np.zeros((count, products)), np.zeros((count, products, largest))
     for t in range(count):
         for f in range(firms.starts.shape[1] - 1):
             own = firms.order[t, firms.starts[t, f] : firms.starts[t, f + 1]]
             _responses(market, t, own, response)
             for n in range(len(own)):
-                total = 0.0
+                j, total = own[n], 0.0
                 for i in range(consumers):
                     response[n, i] *= w[t, i]
+                    bought[n, i] = p[t, j, i]
                     total += response[n, i]
-                diagonal[t, own[n]] = total
+                diagonal[t, j] = total
+            dots(response[: len(own)], bought[: len(own)], matrix, SET)
+            for n in range(len(own)):
                 for k in range(len(own)):
-                    j, lost = own[k], 0.0
-                    for i in range(consumers):
-                        lost += response[n, i] * p[t, j, i]
-                    matrix[n, k] = (n == k) - lost / total
+                    matrix[n, k] = (n == k) - matrix[n, k] / diagonal[t, own[n]]
             _invert(matrix, len(own), inverses[t, firms.starts[t, f] :])
     return diagonal, inverses
 
@@ -200,5 +202,5 @@ def curvature(
                             for i in range(consumers):
                                 total += w[t, i] * p[t, j, i] * (eta - margin[i]) * change[i] * draws[t, e, i]
                             half[d, e] += k * slopes[t, e, j] * total
-            accumulate(half, np.dot(pulls, margins.T))
+            dots(pulls, margins, half, ADD)
     return half

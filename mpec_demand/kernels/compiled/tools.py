@@ -5,7 +5,8 @@ Consumers are always the innermost loop, and contiguous, so that each loop becom
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, NamedTuple, TypeVar, cast, get_type_hints
 
 import numba
@@ -62,7 +63,8 @@ def entry(function: Function) -> Function:
     hints = [hint for name, hint in get_type_hints(function, include_extras=True).items() if name != "return"]
     kinds = tuple(map(_numba_type, hints))
     compiled = numba.njit(kinds, cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    return cast(Function, functools.wraps(function)(lambda *given: compiled(*map(_conformed, given, kinds))))
+    conform = _conformer(kinds, compiled)
+    return cast(Function, functools.wraps(function)(lambda *given: conform(given)))
 
 
 def _numba_type(hint: Any) -> Any:
@@ -72,13 +74,19 @@ def _numba_type(hint: Any) -> Any:
     return {int: types.int64, float: types.float64}.get(hint) or hint.__metadata__[0]
 
 
-def _conformed(given: Any, kind: Any) -> Any:
-    if isinstance(kind, types.BaseTuple):
-        return kind.instance_class(*map(_conformed, given, kind.types))
-    if not isinstance(kind, types.Array):
-        return given
-    given = np.ascontiguousarray(given, kind.dtype.name)
-    return given if given.flags.writeable else given.copy()
+def _conformer(kinds: Iterable[Any], then: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Passes a tuple's members on, with each array contiguous, writeable and of its declared type."""
+
+    def one(kind: Any) -> Callable[[Any], Any]:
+        if isinstance(kind, types.BaseTuple):
+            return _conformer(kind.types, kind.instance_class)
+        if not isinstance(kind, types.Array):
+            return lambda given: given
+        dtype = np.dtype(kind.dtype.name)
+        return lambda given: found if (found := np.ascontiguousarray(given, dtype)).flags.writeable else found.copy()
+
+    steps = list(map(one, kinds))
+    return lambda given: then(*map(operator.call, steps, given))
 
 
 def _cells(context: Any, builder: Any, kind: Any, array: Any, row: Any, consumer: Any) -> list[Any]:
