@@ -15,6 +15,12 @@ def usable_cores() -> int:
     return min(limit for limit in (*limits, *quotas(Path("/"))) if limit > 0)
 
 
+def thread_allowance() -> int:
+    """Workers of a batch set OMP_NUM_THREADS, as clusters do, so that together they do not oversubscribe the cores."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return min(usable_cores(), (int(limit) if limit.isdigit() else 0) or 8)
+
+
 @cache
 def quotas(root: Path) -> list[int]:
     """The CPU quotas of this process's cgroups and of those above them, in either version, as whole cores."""

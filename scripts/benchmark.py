@@ -30,8 +30,8 @@ import mpec_demand
 from mpec_demand import Model, estimate, simulate
 from mpec_demand.inputs.model import specification_of
 from mpec_demand.jobs.compare import measured
-from mpec_demand.jobs.worker import Worker
 from mpec_demand.nlp.size import memory_needed
+from mpec_demand.parallel.worker import Worker
 from mpec_demand.problem.build import build_problem
 from mpec_demand.results.charts import line_chart
 

@@ -83,6 +83,8 @@ def _tuned(game: PriceGame, kernel: LogitPrices, price: Array, checked: bool) ->
         slopes = shares.probability @ sloped
         elasticity = (slopes - shares.probability**2 @ sloped) * price / shares.shares
         largest = largest_eigenvalues(game, price, slopes, partial(kernel.hessians, shares, price - game.costs))
-    value, rising = ((each @ weights.mT)[:, 0, 0] for each in (shares.inclusive_value() / -kernel.slope, kernel.slope > 0))
+    value, rising = (
+        (each @ weights.mT)[:, 0, 0] for each in (shares.inclusive_value() / -kernel.slope, kernel.slope > 0)
+    )
     delta = game.xi + game.repricing.at(game.batch, game.inputs, price).linear @ game.beta
     return (shares.shares, 0 * price, delta, elasticity), (value, rising, largest)

@@ -133,8 +133,8 @@ def _weak_instruments(fit: Fit) -> list[str]:
     return cautions + weak_first_stages(fit.uncertainty.tests)
 
 
-def price_cautions(fit: Fit, elasticities: Array, markups: Array | None, rising: Array) -> list[str]:
-    problem, cautions = fit.problem, []
+def price_cautions(problem: Problem, elasticities: Array, markups: Array | None, rising: Array) -> list[str]:
+    cautions = []
     if (upward := elasticities > 0).any():
         cautions.append(
             f"Demand rises with price for {upward.sum():,} of {len(upward):,} products, so their markups mean "

@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..equations.estimators import ContinuouslyUpdated
 from ..kernels.markets import Point
 from ..nlp.direct import mean_moments, summing
+from ..nlp.expansion import Expansion
 from .progress import Progress
 from .verdict import Examination
 
@@ -30,6 +31,7 @@ class Linearised:
     """N ḡ' S⁻¹ ḡ as a function of a scaled step in θ. With v = (1, step), ḡ is linear in v and S is quadratic."""
 
     def __init__(self, found: Examination, estimator: ContinuouslyUpdated) -> None:
+        assert isinstance(found.expansion, Expansion)
         problem = found.expansion.criterion.problem
         errors = {name: e / np.append(1, found.scale) for name, e in found.expansion.linear_errors().items()}
         mean, self.rows = mean_moments(problem, errors), len(problem)

@@ -9,15 +9,13 @@ from ..arrays import Array
 from ..errors import listing
 from ..kernels.markets import Markets, Point
 from ..nlp.criterion import Criterion
-from ..nlp.expansion import Expansion
 from ..problem.problem import Problem
 from . import nested_logit
 from .degeneracy import REMEDY, degeneracy
 from .progress import Progress
-from .search import is_loose, minimise
+from .search import is_loose
 from .stages import Stages
-from .starts import NEARLY_FEASIBLE, solved
-from .uncertainty import Uncertainty, uncertainty
+from .uncertainty import Uncertainty, uncertainty, unknown
 from .verdict import Convergence, Examination
 
 MOST_UPDATES = 100
@@ -104,16 +102,12 @@ class Steps:
 
     def _take(self, change: Change | None) -> bool:
         """Whether a further step can follow."""
-        stages, markets, settings = self.stages, self.stages.markets, self.stages.spec.solver
+        stages, settings = self.stages, self.stages.spec.solver
         criterion, point = self._next(change)
         stages.progress.next_step()
         if len(self.ends) < len(self.resume):
-            point = moved_to(markets, point, self.resume[len(self.ends)])
-        self.found: Examination = (
-            minimise(markets, criterion, point, stages.progress)
-            if stages.optimise
-            else Examination(Expansion(markets, criterion, criterion.with_best_linear(point)))
-        )
+            point = stages.moved_to(point, self.resume[len(self.ends)])
+        self.found: Examination = stages.search(criterion, point)
         self.ends.append(self.found.point.theta)
         if not stages.optimise:
             return self.found.feasible
@@ -125,13 +119,6 @@ class Steps:
         )
 
 
-def moved_to(markets: Markets, point: Point, theta: Array) -> Point:
-    """Another starting point, within the bounds. NaN keeps a parameter where it is."""
-    parameters = markets.problem.parameters
-    theta = np.clip(np.where(np.isnan(theta), point.theta, theta), parameters.lower, parameters.upper)
-    return solved(markets, theta, None, NEARLY_FEASIBLE)
-
-
 def fit_gmm(markets: Markets, progress: Progress, optimise: bool = True, resume: Sequence[Array] = ()) -> Fit:
     """Without `optimise`, parameters that have a value keep it, and only the other linear ones are estimated."""
     if (problem := markets.problem).linear_nests:
@@ -139,12 +126,18 @@ def fit_gmm(markets: Markets, progress: Progress, optimise: bool = True, resume:
         fit = fit_gmm(markets, progress, optimise, resume)
         markets.use(problem)
         return replace(fit, problem=problem, point=nested_logit.from_logit(problem, fit.point))
-    stages = Stages(markets, progress, optimise)
+    return fit_stages(Stages(markets, progress, optimise), resume)
+
+
+def fit_stages(stages: Stages, resume: Sequence[Array]) -> Fit:
+    problem, progress, optimise = stages.markets.problem, stages.progress, stages.optimise
     steps = Steps(stages, resume)
     found = steps.run()
     criterion, point, convergence, failure = found.expansion.criterion, found.point, found.report(), steps.failure
     ordinary = stages.frozen(criterion, point) if found.feasible else criterion
-    inferred = uncertainty(found, ordinary, steps.efficient)
+    inferred = (
+        uncertainty(stages.evidence(found, ordinary), steps.efficient) if found.feasible else unknown(ordinary.problem)
+    )
     if optimise and inferred.absorbed and not (problem.structure.supply or problem.micro):
         failure = (
             f"{listing(inferred.absorbed)} cannot be identified: fixed effects or linear terms absorb all of the "
@@ -162,7 +155,7 @@ def fit_gmm(markets: Markets, progress: Progress, optimise: bool = True, resume:
         several = problem.spec.gmm.estimator in ("gmm", "cue") and (problem.spec.gmm.steps != 1 or len(steps.ends) > 1)
         where = f"in GMM step {len(steps.ends)}, " if optimise and several else ""
         convergence = convergence.failed(where + "; ".join(reason for reason in reasons if reason))
-    objective = criterion.objective(point)
+    objective = criterion.unit * float(found.expansion.g @ found.expansion.g)
     return Fit(
         ordinary.problem,
         point,

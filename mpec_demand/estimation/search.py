@@ -1,5 +1,9 @@
 """Minimising one GMM objective: run the solver, examine where it ended, and restart it while that helps."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from ..equations.estimators import ContinuouslyUpdated
@@ -40,23 +44,32 @@ def is_full(criterion: Criterion) -> bool:
 
 def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Progress) -> Examination:
     """A verified minimum if one is found, and otherwise the best point seen."""
-    best: Examination | None = None
-    settings, caution, first = criterion.problem.spec.solver, 0, start
-    run = run_mpec if settings.method == "mpec" else run_nfp
+    settings, look = criterion.problem.spec.solver, partial(examine, markets, criterion)
+    run = partial(run_mpec if settings.method == "mpec" else run_nfp, markets, criterion)
     if is_loose(settings) and len(criterion.searched):
         # The point of a loose inner loop is to see where it ends, so nothing puts it right.
-        return examine(markets, criterion, (*run(markets, criterion, start, progress, caution), start)[0])
+        return look((*run(start, progress, 0), start)[0])
+    nearer = None
     if isinstance(criterion.estimator, ContinuouslyUpdated) and len(criterion.searched) and not is_full(criterion):
-        start = approach(
-            examine(markets, criterion, start),
-            lambda at, step: examine(markets, criterion, _moved(at, step)),
-            _run_away,
-            progress,
-        )
+        nearer = approach(look(start), lambda at, step: look(_moved(at, step)), _run_away, progress)
+    return descend(run, look, criterion, start, progress, nearer)
+
+
+def descend(
+    run: Callable[[Point, Progress, int], list[Point]],
+    look: Callable[[Point], Examination],
+    criterion: Criterion,
+    first: Point,
+    progress: Progress,
+    nearer: Point | None = None,
+) -> Examination:
+    """`run` is the solver, which takes a level of caution. It begins at `first`, unless a `nearer` point is known."""
+    best: Examination | None = None
+    start, caution = nearer or first, 0
     for _ in range(MOST_RUNS if len(criterion.searched) else 0):
         before = best.value if best else np.inf
-        for candidate in run(markets, criterion, start, progress, caution):
-            found = _polished(markets, examine(markets, criterion, candidate))
+        for candidate in run(start, progress, caution):
+            found = _polished(look, look(candidate))
             if found.converged:
                 return found
             if best is None or found.value < best.value:
@@ -72,9 +85,8 @@ def minimise(markets: Markets, criterion: Criterion, start: Point, progress: Pro
             # A start of σ = 0 is a saddle. Step off it, away from any bound.
             step = 0.2 * best.downhill
             step *= 1 if ((best.theta + step >= best.lower) & (best.theta + step <= best.upper)).all() else -1
-            start = _moved(best, step)
-            start = solved(markets, start.theta, start.delta, EXACT)
-    return best if best is not None and best.feasible else examine(markets, criterion, first)
+            start = look(_moved(best, step)).point
+    return best if best is not None and best.feasible else look(first)
 
 
 def _run_away(found: Examination) -> bool:
@@ -89,17 +101,17 @@ def _moved(found: Examination, step: np.ndarray) -> Point:
     theta = np.clip(point.theta, parameters.lower, parameters.upper)
     for bound in (parameters.lower, parameters.upper):
         theta = np.where(np.abs(theta - bound) * parameters.scale < 1e-13 * (1 + np.abs(theta)), bound, theta)
-    return Point(theta, point.variables)
+    return replace(point, theta=theta)
 
 
-def _polished(markets: Markets, found: Examination) -> Examination:
+def _polished(look: Callable[[Point], Examination], found: Examination) -> Examination:
     """An interior-point method stops just short of bounds and of the last digits. Small Newton steps finish."""
     for _ in range(4):
         if not (found.feasible and found.curved) or found.step_size > POLISH_RADIUS:
             break
         if found.step_size < 1e-8 and found.stationary and not np.nan_to_num(found.pinned - found.theta).any():
             break
-        better = examine(markets, found.expansion.criterion, _moved(found, found.step))
+        better = look(_moved(found, found.step))
         if not better.value <= found.value + (1e-5 if found.restrictions else 1e-9) * max(1.0, found.value):
             break
         found = better

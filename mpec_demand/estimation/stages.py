@@ -11,20 +11,23 @@ from ..errors import InputError
 from ..kernels.markets import Markets, Point
 from ..nlp.criterion import Criterion
 from ..nlp.direct import Direct, errors_at
+from ..nlp.expansion import Expansion
 from ..problem.identification import check_moments
 from ..problem.instruments import appended, independent
 from ..problem.problem import Problem
 from ..problem.rank import orthonormal
 from .condition_instruments import with_condition_moments
 from .degeneracy import taste_levels
+from .evidence import Evidence
 from .inference import efficient_root, first_root, moment_covariance
 from .jackknife import jackknife_groups
 from .optimal_instruments import sandor_prices, with_optimal_instruments
 from .progress import Progress
 from .sampling import recentred, scaled_by_buyers
-from .search import EXACT
-from .starts import NEARLY_FEASIBLE, interior, solved, starting_point
+from .search import EXACT, minimise
+from .starts import NEARLY_FEASIBLE, Starts, interior, solved
 from .surveys import micro_covariance
+from .verdict import Examination
 
 SINGULAR = (
     "The moments' covariance is singular, so the weights are ill-determined. Look for dummies that pick out a single "
@@ -80,7 +83,7 @@ class Stages:
             return self._first_without_instruments()
         update = spec.gmm.initial_update or bool(spec.micro)
         exact = update or spec.characteristics or not self.optimise
-        point = starting_point(markets, EXACT if exact else NEARLY_FEASIBLE, not self.optimise)
+        point = Starts(markets, EXACT if exact else NEARLY_FEASIBLE).point(not self.optimise)
         if spec.characteristics or (spec.integration and spec.integration.demographics):
             markets.problem = scaled_by_buyers(markets, point)
         point = self._rebuild(point)
@@ -96,6 +99,22 @@ class Stages:
             held = parameters.holding(taste_levels(markets.problem), point.theta)
             criterion = criterion.for_problem(replace(markets.problem, parameters=held))
         return criterion, point
+
+    def search(self, criterion: Criterion, start: Point) -> Examination:
+        if self.optimise:
+            return minimise(self.markets, criterion, start, self.progress)
+        return Examination(Expansion(self.markets, criterion, criterion.with_best_linear(start)))
+
+    def moved_to(self, point: Point, theta: Array) -> Point:
+        """Another starting point, within the bounds. NaN keeps a parameter where it is."""
+        parameters = self.markets.problem.parameters
+        return self.solved(np.clip(np.where(np.isnan(theta), point.theta, theta), parameters.lower, parameters.upper))
+
+    def solved(self, theta: Array) -> Point:
+        return solved(self.markets, theta, None, NEARLY_FEASIBLE)
+
+    def evidence(self, found: Examination, criterion: Criterion) -> Evidence:
+        return Evidence(self.markets, found.expansion, criterion)
 
     def reweighted(self, point: Point, before: Criterion) -> tuple[Criterion, Point]:
         if self.spec.characteristics is None or self.spec.characteristics.rebuild:
@@ -151,7 +170,7 @@ class Stages:
                 'or a nonlinear function of a characteristic, in sandor.costs, or set sandor.form = "log".'
             )
         markets.problem = problem = _just_identified(problem, columns)
-        point = starting_point(markets, EXACT, not self.optimise)
+        point = Starts(markets, EXACT).point(not self.optimise)
         unit = float(np.nan_to_num((errors_at(problem, point)["xi"] ** 2).mean())) or 1.0
         root, parameters = np.eye(problem.moment_count), problem.parameters
         if self.spec.gmm.estimator == "least-squares":
@@ -179,9 +198,8 @@ class Stages:
 
     def _unweighted(self, point: Point, held: Array | None) -> Criterion:
         """Two-stage least squares. Where the errors' units differ, each is first divided by its size."""
-        problem = self.markets.problem
-        errors, root = errors_at(problem, interior(problem, point)), first_root(problem)
-        sizes = [float((errors[each.residual] ** 2).mean()) for each in problem.moments]
+        problem, sizes = self.markets.problem, self._sizes(point)
+        root = first_root(problem)
         if not (self.spec.characteristics or self.standardised):
             unit = float(np.mean(sizes))
             return Criterion(problem, root, unit if 1e-12 < unit < np.inf else 1.0, held)
@@ -189,9 +207,18 @@ class Stages:
             root[:, each.slots] /= np.sqrt(size) if 0 < size < np.inf else 1.0
         return Criterion(problem, root, held=held)
 
-    def _weighted(self, point: Point) -> Criterion | None:
+    def _sizes(self, point: Point) -> list[float]:
+        """The mean square of the error in each set of moments."""
         problem = self.markets.problem
-        covariance = moment_covariance(problem, errors_at(problem, point), micro_covariance(self.markets, point))
+        errors = errors_at(problem, interior(problem, point))
+        return [float((errors[each.residual] ** 2).mean()) for each in problem.moments]
+
+    def _covariance(self, point: Point) -> Array:
+        problem = self.markets.problem
+        return moment_covariance(problem, errors_at(problem, point), micro_covariance(self.markets, point))
+
+    def _weighted(self, point: Point) -> Criterion | None:
+        problem, covariance = self.markets.problem, self._covariance(point)
         if not np.isfinite(covariance).all():
             return None
         root, singular = efficient_root(covariance)

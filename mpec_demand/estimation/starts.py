@@ -17,34 +17,93 @@ TASTE_SPREAD = {"sigma": 0.5, "pi": 0.1}
 """The standard deviation of utility that an automatic start gives one taste parameter."""
 
 
-def starting_point(markets: Markets, tolerance: float, as_given: bool) -> Point:
-    """With `as_given`, every start is kept. Otherwise linear parameters take their IV estimates."""
-    problem = markets.problem
-    parameters, structure = problem.parameters, problem.structure
-    open_ = np.isnan(parameters.start)
-    needed = parameters.in_markets.copy()
-    needed[structure.phi] = True
-    if as_given and (lacking := open_ & needed).any():
-        raise InputError(f"Evaluating needs a value for {listing(parameters.named(lacking))}. Give each a start.")
-    theta = np.where(open_, 0.0, parameters.start)
-    theta[structure.taste] = np.where(open_[structure.taste], _taste_starts(problem), theta[structure.taste])
-    theta[structure.rho] = np.where(open_[structure.rho], 0.5, theta[structure.rho])
-    theta[open_ & np.isin(parameters.names, ["phi[xi]", "phi[omega]"])] = 0.5
-    theta[structure.alpha] = np.where(open_, 3 / parameters.scale, theta)[structure.alpha]
-    theta = _inside(problem, theta, open_)
-    fitted = open_ | (parameters.free & ~parameters.in_markets & (not (as_given or structure.chosen)))
-    point = solved(markets, theta, None, tolerance)
-    theta = _fit(problem, theta, fitted, "xi", point.delta)
-    if not structure.supply:
-        return replace(point, theta=theta)
-    point = _with_positive_costs(markets, theta, point.delta, open_, tolerance)
-    theta = _fit(problem, point.theta, fitted & ~parameters.in_markets, "xi", point.delta)
-    point = replace(point, theta=theta)
-    if as_given or problem.spec.gmm.initial_update or problem.micro or structure.chosen:
-        refuse_negative_costs(problem, point)
-    costs = problem.data.price - interior(problem, point).variables[:, 1:2]
-    theta = _fit(problem, theta, fitted, "omega", structure.cost.index_of(NumPy, costs), point.delta)
-    return replace(point, theta=theta)
+class Starts:
+    """The market equations are solved to `tolerance`. Only the short methods look at rows."""
+
+    def __init__(self, markets: Markets, tolerance: float) -> None:
+        self.markets, self.problem, self.tolerance = markets, markets.problem, tolerance
+
+    def point(self, as_given: bool) -> Point:
+        """With `as_given`, every start is kept. Otherwise linear parameters take their IV estimates."""
+        problem = self.problem
+        parameters, structure = problem.parameters, problem.structure
+        open_ = np.isnan(parameters.start)
+        needed = parameters.in_markets.copy()
+        needed[structure.phi] = True
+        if as_given and (lacking := open_ & needed).any():
+            raise InputError(f"Evaluating needs a value for {listing(parameters.named(lacking))}. Give each a start.")
+        theta = np.where(open_, 0.0, parameters.start)
+        if open_[structure.taste].any():
+            theta[structure.taste] = np.where(open_[structure.taste], self.tastes(), theta[structure.taste])
+        theta[structure.rho] = np.where(open_[structure.rho], 0.5, theta[structure.rho])
+        theta[open_ & np.isin(parameters.names, ["phi[xi]", "phi[omega]"])] = 0.5
+        theta[structure.alpha] = np.where(open_, 3 / parameters.scale, theta)[structure.alpha]
+        fitted = open_ | (parameters.free & ~parameters.in_markets & (not (as_given or structure.chosen)))
+        point = self._fit(self.solved(_inside(problem, theta, open_), None), fitted, "xi")
+        if not structure.supply:
+            return point
+        point = self._fit(self._with_positive_costs(point, open_), fitted & ~parameters.in_markets, "xi")
+        if as_given or problem.spec.gmm.initial_update or problem.micro or structure.chosen:
+            self.refuse_negative_costs(point)
+        return self._fit(point, fitted, "omega")
+
+    def _fit(self, point: Point, chosen: Array, residual: str) -> Point:
+        """Two-stage least squares for the chosen parameters of one equation, the others held."""
+        problem, theta = self.problem, point.theta.copy()
+        where = problem.structure.beta if residual == "xi" else problem.structure.gamma
+        if not chosen[where].any():
+            return point
+        columns, outcome = self.regression(point, residual)
+        if not np.isfinite(outcome).all():
+            return point
+        system = np.column_stack([columns[:, chosen[where]], outcome[:, 0] - columns @ (theta * ~chosen)[where]])
+        own = [each.instruments for each in problem.moments if each.residual in (residual, innovation_of(residual))]
+        system = (
+            own[0].T @ system if own and own[0].shape[1] >= chosen[where].sum() else problem.absorbers[residual](system)
+        )
+        scale = problem.parameters.scale[where][chosen[where]]
+        theta[where][chosen[where]] = np.linalg.lstsq(system[:, :-1] / scale, system[:, -1])[0] / scale
+        return replace(point, theta=_inside(problem, theta, chosen))
+
+    def _with_positive_costs(self, point: Point, open_: Array) -> Point:
+        """Raise the open price coefficients' sensitivity until every markup lies between zero and the price."""
+        problem, theta, slopes = self.problem, point.theta, self.price_slopes(open_)
+        adjustable = open_ & problem.parameters.free & (slopes != 0)
+        # One unit of `push` adds about one to the typical own-price elasticity.
+        push = -np.divide(1, slopes, out=np.zeros(len(theta)), where=adjustable) / max(1, adjustable.sum())
+        point = self.solved(theta, point)
+        for size in 0.5 * 1.5 ** np.arange(14 if adjustable.any() else 0):
+            if self.plausible(point) >= (1 if problem.structure.cost.positive else 0.9):
+                break
+            point = self.solved(_inside(problem, theta + size * push, adjustable), point)
+        return point
+
+    def solved(self, theta: Array, near: Point | None) -> Point:
+        return solved(self.markets, theta, None if near is None else near.delta, self.tolerance)
+
+    def tastes(self) -> Array:
+        return _taste_starts(self.problem)
+
+    def price_slopes(self, open_: Array) -> Array:
+        return _price_slopes(self.problem, open_)
+
+    def plausible(self, point: Point) -> float:
+        """The share of the markups that lie between zero and the price."""
+        assert point.markup is not None
+        return float(((point.markup > 0) & (point.markup < 0.95 * np.abs(self.problem.data.price))).mean())
+
+    def refuse_negative_costs(self, point: Point) -> None:
+        _refuse_negative_costs(self.problem, point)
+
+    def regression(self, point: Point, residual: str) -> tuple[Array, Array]:
+        """One equation's terms, and the outcome that they explain."""
+        data, structure = self.problem.data, self.problem.structure
+        if residual == "xi":
+            return data.linear, point.delta
+        with np.errstate(all="ignore"):
+            columns = structure.cost.columns(NumPy, data, point.delta - data.linear @ point.theta[structure.beta, None])
+        costs = data.price - interior(self.problem, point).variables[:, 1:2]
+        return finite_or_zero(columns), structure.cost.index_of(NumPy, costs)
 
 
 def solved(markets: Markets, theta: Array, guess: Array | None, tolerance: float) -> Point:
@@ -67,7 +126,7 @@ def interior(problem: Problem, point: Point) -> Point:
     return replace(point, variables=variables)
 
 
-def refuse_negative_costs(problem: Problem, point: Point) -> None:
+def _refuse_negative_costs(problem: Problem, point: Point) -> None:
     assert point.markup is not None
     invalid = ~np.isfinite(point.markup) | (problem.structure.cost.positive & (point.markup >= problem.data.price))
     if invalid.any():
@@ -106,33 +165,10 @@ def _inside(problem: Problem, theta: Array, chosen: Array) -> Array:
     return np.where(chosen, np.where(moved >= parameters.upper, parameters.upper - margin, moved), theta)
 
 
-def _fit(
-    problem: Problem, theta: Array, chosen: Array, residual: str, outcome: Array, delta: Array | None = None
-) -> Array:
-    """Two-stage least squares for the chosen parameters of one equation, the others held."""
-    structure, data = problem.structure, problem.data
-    where, columns = structure.beta, data.linear
-    if delta is not None:
-        with np.errstate(all="ignore"):
-            columns = structure.cost.columns(NumPy, data, delta - data.linear @ theta[structure.beta, None])
-        where, columns = structure.gamma, finite_or_zero(columns)
-    if not chosen[where].any() or not np.isfinite(outcome).all():
-        return theta
-    system = np.column_stack([columns[:, chosen[where]], outcome[:, 0] - columns @ (theta * ~chosen)[where]])
-    instruments = [each.instruments for each in problem.moments if each.residual in (residual, innovation_of(residual))]
-    usable = instruments and instruments[0].shape[1] >= chosen[where].sum()
-    system = instruments[0].T @ system if usable else problem.absorbers[residual](system)
-    scale = problem.parameters.scale[where][chosen[where]]
-    theta = theta.copy()
-    theta[where][chosen[where]] = np.linalg.lstsq(system[:, :-1] / scale, system[:, -1])[0] / scale
-    return _inside(problem, theta, chosen)
-
-
-def _with_positive_costs(markets: Markets, theta: Array, delta: Array, open_: Array, tolerance: float) -> Point:
-    """Raise the open price coefficients' sensitivity until every markup lies between zero and the price."""
-    problem = markets.problem
+def _price_slopes(problem: Problem, open_: Array) -> Array:
+    """About how much each parameter adds to the typical own-price elasticity. Tastes count only if no β is open."""
     structure, data, parameters = problem.structure, problem.data, problem.parameters
-    slopes = np.zeros(len(theta))
+    slopes = np.zeros(len(open_))
     slopes[structure.beta] = (data.linear_slope * data.price).mean(axis=0)
     if not (slopes * open_).any():
         one_signed = (problem.draws >= 0).all(axis=0) | (problem.draws <= 0).all(axis=0)
@@ -143,15 +179,4 @@ def _with_positive_costs(markets: Markets, theta: Array, delta: Array, open_: Ar
         for index, term in enumerate(structure.taste_terms):
             if term in structure.lognormal and problem.terms.consumer[index].label == "1":
                 slopes[structure.taste][index] = 2 * np.sign(by_term[index])
-    adjustable = open_ & parameters.free & (slopes != 0)
-    # One unit of `push` adds about one to the typical own-price elasticity.
-    push = -np.divide(1, slopes, out=np.zeros(len(theta)), where=adjustable) / max(1, adjustable.sum())
-    point = solved(markets, theta, delta, tolerance)
-    for size in 0.5 * 1.5 ** np.arange(14 if adjustable.any() else 0):
-        assert point.markup is not None
-        if ((point.markup > 0) & (point.markup < 0.95 * np.abs(data.price))).mean() >= (
-            1 if structure.cost.positive else 0.9
-        ):
-            break
-        point = solved(markets, _inside(problem, theta + size * push, adjustable), point.delta, tolerance)
-    return point
+    return slopes

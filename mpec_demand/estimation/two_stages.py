@@ -33,7 +33,7 @@ class Influence:
 def influence(steps: Steps) -> Influence:
     found, stages = steps.found, steps.stages
     criterion = stages.frozen(found.expansion.criterion, found.point)
-    problem, bread = criterion.problem, uncertainty(found, criterion, steps.efficient).sensitivity
+    problem, bread = criterion.problem, uncertainty(stages.evidence(found, criterion), steps.efficient).sensitivity
     assert bread is not None
     rows = moment_rows(problem, errors_at(problem, found.point))
     values, vectors = np.linalg.eigh(micro_covariance(stages.markets, found.point))

@@ -5,28 +5,19 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array, finite_or_zero
-from ..kernels.markets import Markets, Point
+from ..arrays import Array
+from ..kernels.markets import Point
 from ..nlp.criterion import Criterion
-from ..nlp.direct import errors_at, mean_moments
-from ..nlp.expansion import Expansion
-from ..problem.identification import additive_loading, explained_by_mean_utility
+from ..problem.identification import additive_loading
 from ..problem.problem import Problem
 from ..problem.restrictions import linearised
+from .evidence import Evidence
 from .freedom import corrected
-from .inference import HypothesisTest, hansen_statistic, moment_covariance, parameter_covariance, sensitivity
-from .jackknife import jackknife
-from .search import EXACT
-from .starts import solved
-from .strength import strength_tests
-from .surveys import micro_covariance
-from .verdict import Examination
+from .inference import HypothesisTest, hansen_statistic, parameter_covariance, sensitivity
 
 NEAR_ZERO = 0.05
 """A σ that spreads utility by less than this, with a standard error past `USELESS`, is at zero."""
 USELESS = 10.0
-SECANT = 0.2
-"""The spread of utility over which the moments' slope in a variance σ² is measured."""
 
 
 @dataclass(frozen=True)
@@ -42,20 +33,18 @@ class Uncertainty:
     """Λ for all parameters, with zeros for those that have no standard error."""
 
 
-def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Uncertainty:
-    """`criterion` is ordinary GMM with nothing profiled, and `efficient` says that its weights estimate S⁻¹."""
-    expansion, point, problem = found.expansion, found.point, criterion.problem
+def unknown(problem: Problem) -> Uncertainty:
+    """Where the equations do not hold."""
+    return Uncertainty(np.where(np.outer(*[problem.parameters.free] * 2), np.nan, 0.0))
+
+
+def uncertainty(evidence: Evidence, efficient: bool) -> Uncertainty:
+    """`efficient` says that the weights estimate S⁻¹."""
+    expansion, point, mean, spread = evidence.expansion, evidence.point, evidence.mean, evidence.spread
+    criterion, problem = expansion.criterion, expansion.criterion.problem
     parameters, gmm, covariance = problem.parameters, problem.spec.gmm, np.zeros((len(point.theta),) * 2)
-    if not found.feasible:
-        covariance[np.ix_(parameters.free, parameters.free)] = np.nan
-        return Uncertainty(covariance)
-    if criterion is not expansion.criterion:
-        expansion = Expansion(expansion.markets, criterion, point, keep=False)
     assert not len(criterion.profiled)
     searched, free = criterion.searched, np.concatenate([criterion.searched, criterion.projected])
-    errors, slopes = errors_at(problem, point), _instrumented(expansion)
-    mean = mean_moments(problem, errors)[:, 0]
-    spread = moment_covariance(problem, errors, micro := micro_covariance(expansion.markets, point))
     reweigh = efficient or gmm.initial_update or bool(problem.micro)
     if gmm.small_sample:
         spread, efficient = corrected(problem, spread), False
@@ -64,7 +53,7 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Un
         # The estimate sets as many combinations of the moments to zero as there are parameters.
         root, efficient = np.vstack([criterion.regression, expansion.jacobian.T @ criterion.transform]), False
         root /= np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
-    jacobian = np.hstack([expansion.mean_jacobian, additive_loading(problem, criterion.projected)])
+    jacobian = np.hstack([evidence.mean_jacobian, additive_loading(problem, criterion.projected)])
     basis, sandwich = (
         _directions(criterion, point, jacobian),
         None if efficient and gmm.covariance == "unadjusted" else spread,
@@ -79,8 +68,7 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Un
     # Tastes are symmetric, so at σ = 0 the moments are flat in σ. They are not in σ², which then takes its place.
     zero = at_zero(problem, point.theta, covariance)
     for column in np.flatnonzero(zero[searched]):
-        at = searched[column]
-        jacobian[:, column, None], slopes[parameters.names[at]] = _in_variance(expansion.markets, problem, point, at)
+        jacobian[:, column] = evidence.in_variance(searched[column])
     if zero.any():
         fill()
     variances = {parameters.names[at]: covariance[at].copy() for at in np.flatnonzero(zero & (np.diag(covariance) > 0))}
@@ -88,17 +76,12 @@ def uncertainty(found: Examination, criterion: Criterion, efficient: bool) -> Un
     if gmm.jackknife and len(free):
         directions, lost = np.zeros((len(covariance), basis.shape[1])), np.isnan(np.diag(covariance))
         directions[free] = basis
-        again = jackknife(
-            expansion.markets, criterion, point, directions[:, ~directions[lost].any(axis=0)], micro, reweigh
-        )
+        again = evidence.jackknife(directions[:, ~directions[lost].any(axis=0)], reweigh)
         covariance = np.where(np.isnan(covariance), np.nan, again)
 
-    tests = _overidentification(
-        problem, jacobian @ basis, spread, mean, criterion.objective(point) if efficient else None
-    )
-    absorbed = _absorbed(problem, slopes)
-    if gmm.estimator != "least-squares":
-        tests |= strength_tests(problem, {name: slope for name, slope in slopes.items() if name not in absorbed})
+    objective = criterion.unit * float(expansion.g @ expansion.g) if efficient else None
+    absorbed, strength = evidence.strength()
+    tests = _overidentification(problem, jacobian @ basis, spread, mean, objective) | strength
     bread = np.zeros((len(point.theta), len(mean)))
     bread[free] = basis @ np.nan_to_num(sensitivity(jacobian @ basis, root))
     bread[np.isnan(np.diag(covariance))] = 0
@@ -128,28 +111,6 @@ def _directions(criterion: Criterion, point: Point, jacobian: Array) -> Array:
     return linalg.block_diag(own / scale[:, None], np.linalg.inv(triangle) * np.median(size if len(size) else 1))
 
 
-def _in_variance(markets: Markets, problem: Problem, point: Point, position: int) -> tuple[Array, Array]:
-    """The slopes of the mean moments and of ξ in the square of one σ. Both signs are used, so odd terms cancel."""
-    step = SECANT / problem.parameters.scale[position]
-    moments, xi = np.zeros((problem.moment_count, 1)), np.zeros(len(problem))
-    for sigma, weight in ((step, 0.5), (0.0, -1.0), (-step, 0.5)):
-        theta = np.where(np.arange(len(point.theta)) == position, sigma, point.theta)
-        moved = solved(markets, theta, point.delta, EXACT)
-        moments += weight * mean_moments(problem, errors_at(problem, moved)) / step**2
-        xi += weight * moved.delta[:, 0] / step**2
-    return finite_or_zero(moments), finite_or_zero(xi)
-
-
-def _absorbed(problem: Problem, slopes: dict[str, Array]) -> list[str]:
-    """Only effects as fine as markets, or dummies for them, can take up a random coefficient."""
-    names = [name for name in slopes if name in problem.parameters.names[problem.structure.beta.stop :]]
-    effects = sum(map(len, problem.absorbers["xi"].effects)) + len(problem.terms.linear)
-    if not names or problem.structure.chosen or effects < len(problem.markets):
-        return []
-    explained = explained_by_mean_utility(problem, np.column_stack([slopes[name] for name in names]))
-    return [name for name, lost in zip(names, explained, strict=True) if lost]
-
-
 def _overidentification(
     problem: Problem, jacobian: Array, spread: Array, mean: Array, objective: float | None
 ) -> dict[str, HypothesisTest]:
@@ -171,18 +132,3 @@ def _overidentification(
             null = "the added cost or demand moments hold, given that the conditions do"
             tests["added_moments"] = HypothesisTest(null, max(0.0, whole[0] - part[0]), whole[1] - part[1])
     return tests
-
-
-def _instrumented(expansion: Expansion) -> dict[str, Array]:
-    """∂ξ/∂θ for the free parameters of demand, apart from the coefficients on exogenous terms."""
-    problem, searched = expansion.criterion.problem, expansion.criterion.searched
-    structure, parameters, terms = problem.structure, problem.parameters, problem.terms.linear
-    slopes = {
-        parameters.names[at]: -problem.data.linear[:, at]
-        for at in range(structure.beta.stop)
-        if parameters.free[at] and (at >= len(terms) or terms[at].uses(problem.endogenous))
-    }
-    for at, tangent in zip(searched, expansion.residuals["xi"].tangent, strict=False):
-        if structure.beta.stop <= at < structure.gamma.start:
-            slopes[parameters.names[at]] = tangent[:, 0]
-    return slopes

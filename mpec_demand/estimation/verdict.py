@@ -8,7 +8,7 @@ from scipy import linalg
 
 from ..arrays import Array, finite_or_zero, magnitude
 from ..errors import counted, listing
-from ..nlp.expansion import Expansion
+from ..nlp.expansion import Reduced
 from ..problem.restrictions import linearised
 
 SHARE_TOLERANCE = 1e-9
@@ -48,7 +48,7 @@ def equations_hold(checks: Convergence) -> bool:
 class Examination:
     """The objective as a function of the searched parameters alone, to second order about a feasible point."""
 
-    def __init__(self, expansion: Expansion) -> None:
+    def __init__(self, expansion: Reduced) -> None:
         criterion, parameters = expansion.criterion, expansion.criterion.problem.parameters
         searched = criterion.searched
         self.expansion, self.point, self.scale = expansion, expansion.point, parameters.scale[searched]

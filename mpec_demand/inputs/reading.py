@@ -16,6 +16,7 @@ from .cells import settle_cells
 from .compressed import COMPRESSED, check_archive, unpack
 from .delimited import read_delimited
 from .files import check_file
+from .folders import is_folder, pieces_of, read_pieces
 from .model import EXAMPLE_PREFIX
 from .schema import Data
 from .stata import read_stata
@@ -40,6 +41,11 @@ def read_table(given: Any, role: str, identifiers: Collection[str], options: Dat
         return given
     listed = {folded(part) for name in identifiers for part in (name, *label_columns(name))}
     proven, aliases = None, dict[str, dict[str, str]]()
+    if is_folder(given):
+        pieces, source = pieces_of(Path(given)), os.fspath(given)
+        size = sum(piece.path.stat().st_size for piece in pieces)
+        require_memory(2.0 * size, f"Reading {source}", "Remove unused columns, or estimate on a cluster.")
+        return _settled(read_pieces(pieces, source, decimal=options.decimal, notes=notes, listed=listed), None, role)
     if not isinstance(given, str | os.PathLike):
         frame, source = _as_frame(given, role), f"the {role} data"
     else:
@@ -53,7 +59,10 @@ def read_table(given: Any, role: str, identifiers: Collection[str], options: Dat
             content = file.read_bytes() if isinstance(file, Path) else file.getvalue()
             frame, proven = read_delimited(content, source, listed, options.encoding, options.decimal, notes)
             del content, file
-    table = Table(frame, source, options.decimal, aliases, notes=notes, listed=listed)
+    return _settled(Table(frame, source, options.decimal, aliases, notes=notes, listed=listed), proven, role)
+
+
+def _settled(table: Table, proven: set[str] | None, role: str) -> Table:
     settle_cells(table, proven)
     if role != "products":  # Those are checked market by market, once their shares are known.
         check_grand_total(table)

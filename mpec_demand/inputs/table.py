@@ -178,6 +178,11 @@ class Table:
             note(self.notes, doubt)
         return self._groups[name]
 
+    def widen(self, name: str, labels: list[str]) -> None:
+        """Number a column's labels as a larger table does, which has all of them."""
+        own = self.groups(name)
+        self._groups[name] = replace(own, codes=pd.Index(labels).get_indexer(own.labels)[own.codes], labels=labels)
+
     def identifiers(self, name: str) -> pd.Series:
         """A column of labels for output. Text that is exactly a whole number becomes one."""
         column = self.frame[name]

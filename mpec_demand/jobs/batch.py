@@ -14,16 +14,16 @@ from tqdm import tqdm
 
 from ..errors import InputError
 from ..inputs.model import Model
+from ..parallel.dask_jobs import on_cluster
+from ..parallel.worker import WorkerError, in_parallel
 from ..results.document import peek
 from ..results.replacing import replace_files
 from ..results.rescue import save_elsewhere
 from ..results.writing import csv_text, make_folder
-from .batch_cluster import on_cluster
 from .batch_job import run_job
 from .batch_plan import plan
 from .batch_records import clear_wreckage, finished, following, read_record, write_record
 from .batch_summary import job_table, monte_carlo_table
-from .worker import WorkerError, in_parallel
 
 Source = str | os.PathLike[str] | Model | Mapping[str, Any]
 

@@ -16,6 +16,7 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from ..errors import InputError
 from ..inputs.files import read_toml
+from ..inputs.folders import fingerprint, pieces_of
 from ..inputs.model import EXAMPLE_PREFIX, Model, assign, located
 from ..inputs.reading import example_path
 from ..inputs.schema import Names, Section, Specification, checked
@@ -214,6 +215,8 @@ def _folder_name(parts: Iterable[Any]) -> str:
 def _digest(location: str) -> str:
     try:
         path = example_path(location) if location.startswith(EXAMPLE_PREFIX) else Path(location)
+        if path.is_dir():
+            return fingerprint([_digest(str(piece.path)) + repr(piece.keys) for piece in pieces_of(path)])
         status = os.stat(path)
         return _file_digest(path, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
     except (OSError, InputError):

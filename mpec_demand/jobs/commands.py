@@ -12,6 +12,7 @@ from ..estimation.verdict import equations_hold
 from ..inputs.files import parse_setting
 from ..inputs.model import Model
 from ..inputs.scenario import read_scenario
+from ..parallel.worker import WorkerError
 from ..results.counterfactual import run_counterfactual
 from ..results.fitted import Fitted, check_level
 from ..results.loading import load_estimate
@@ -24,7 +25,6 @@ from .batch import batch as run_batch
 from .compare import compare as run_comparison
 from .estimate import run
 from .simulate import simulate as make_simulation
-from .worker import WorkerError
 
 DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
 
@@ -48,7 +48,9 @@ def run_command(options: Namespace) -> int:
 
 
 def solve(options: Namespace) -> int:
-    result = _estimate(options, optimise=True, restart=options.restart, given=options.given)
+    result = _estimate(
+        options, optimise=True, restart=options.restart, given=options.given, scheduler=options.scheduler
+    )
     return _status(result.converged, result.convergence.reason)
 
 
@@ -70,7 +72,9 @@ def counterfactual(options: Namespace) -> int:
     check_level(options.level)
     prepare_folder(options.out, record.model, "counterfactual")
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # _load and _status say it.
-        found = run_counterfactual(Fitted(record), scenario, options.bootstrap, options.level, options.seed)
+        found = run_counterfactual(
+            Fitted(record), scenario, options.bootstrap, options.level, options.seed, options.scheduler
+        )
     _finish(options, found)
     return _status(found.converged, "" if found.converged else found.warnings[0].rstrip("."))
 
@@ -127,10 +131,10 @@ def table(options: Namespace) -> int:
     return DONE
 
 
-def _estimate(options: Namespace, optimise: bool, restart: Any = None, given: Any = None) -> Result:
+def _estimate(options: Namespace, optimise: bool, **more: Any) -> Result:
     model = Model.from_file(options.model, _settings(options))
     prepare_folder(options.out, model)
-    result = run(model, None, None, _live(options), optimise, restart, given)
+    result = run(model, None, None, _live(options), optimise, **more)
     _finish(options, result)
     return result
 

@@ -13,12 +13,12 @@ from ..errors import InputError
 from ..inputs.model import Model, ModelLike, as_model
 from ..inputs.reading import portable
 from ..nlp.casadi_ipopt import preload
+from ..parallel.worker import Worker, WorkerError
 from ..results.comparison import Comparison
 from ..results.record import Record
 from ..results.rescue import save_elsewhere
 from ..results.result import Result, record_of
 from .estimate import run
-from .worker import Worker, WorkerError
 
 
 def compare(

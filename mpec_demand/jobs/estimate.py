@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..errors import ConvergenceWarning, InputError
 from ..estimation.gmm import fit_gmm
 from ..estimation.progress import Progress
+from ..inputs.folders import is_folder
 from ..inputs.model import Model, ModelLike, as_model, specification_of
 from ..kernels.markets import Markets, single_threaded
 from ..nlp.backends import optional
@@ -22,6 +23,7 @@ from ..problem.problem import Problem
 from ..results.record import Record, make_record
 from ..results.result import Result, record_of
 from ..results.storage import load_record
+from .estimate_on_cluster import estimate_on_cluster
 from .multistart import search_starts
 from .second_stage import SecondStage
 
@@ -34,6 +36,7 @@ def estimate(
     restart: Result | str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     given: Result | str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Estimate a model, given as a path or a `Model`.
 
@@ -43,8 +46,11 @@ def estimate(
 
     With `given`, an earlier result or its folder, this is a second stage: demand keeps that estimate, only costs are
     estimated, and their standard errors allow for it.
+
+    `scheduler` is the address of a Dask cluster. If the products are a folder of Parquet files, its workers share the
+    markets. Otherwise they share the model's several starts.
     """
-    result = run(as_model(model), products, agents, progress, restart=restart, given=given)
+    result = run(as_model(model), products, agents, progress, restart=restart, given=given, scheduler=scheduler)
     if not result.converged:
         warnings.warn(f"Not converged: {result.convergence.reason}.", ConvergenceWarning, stacklevel=2)
     return result
@@ -67,6 +73,7 @@ def run(
     optimise: bool = True,
     restart: Any = None,
     given: Any = None,
+    scheduler: str | None = None,
 ) -> Result:
     spec = specification_of(model)
     if optimise and spec.solver.backend != "casadi":
@@ -74,6 +81,15 @@ def run(
     progress, second = Progress(spec.solver, live), None if given is None else SecondStage(_record(given), spec)
     try:
         with single_threaded():
+            data = {"products": spec.data.products if products is None else products}
+            data["agents"] = spec.data.agents if agents is None else agents
+            if scheduler is not None and is_folder(data["products"]) and second is None:
+                return Result(estimate_on_cluster(model, data, scheduler, progress, lambda p: _saved_steps(p, restart)))
+            if scheduler is not None and (spec.solver.starts == 1 or second):
+                raise InputError(
+                    "A cluster can share out a model's starts, or the markets in a folder of Parquet files, but not a "
+                    "second stage. Set solver.starts, save the products as such a folder, or leave the scheduler out."
+                )
             problem = second.problem(products, agents) if second else build_problem(spec, products, agents)
             form = choose_form(problem) if optimise else "condensed"
             check_size(problem, form)
@@ -81,7 +97,7 @@ def run(
                 check_identification(problem)
             resume, tables = _saved_steps(problem, restart), {}
             if optimise and spec.solver.starts > 1 and form != "linear" and not (resume or problem.linear_nests):
-                best, tables["minima"] = search_starts(problem, progress)
+                best, tables["minima"] = search_starts(problem, progress, scheduler)
                 resume = [best]
             with Markets(problem) as markets:
                 fit = fit_gmm(markets, progress, optimise, resume)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..estimation.gmm import Steps, moved_to
+from ..estimation.gmm import Steps
 from ..estimation.progress import Progress
 from ..estimation.search import minimise
 from ..estimation.stages import Stages
@@ -97,7 +97,7 @@ def _opening(
             stages = Stages(markets, Progress(spec.solver), optimise=True)
             criterion, point = Steps(stages, ()).opening()
             if warm_start and spec.solver.starts > 1 and spec.gmm.estimator != "cue" and len(criterion.searched):
-                point = moved_to(markets, point, search_starts(problem, stages.progress)[0])
+                point = stages.moved_to(point, search_starts(problem, stages.progress)[0])
             if warm_start:
                 point = minimise(markets, criterion, point, stages.progress).point
             for note in (*problem.notes, *stages.notes):

@@ -50,6 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
     solve.add_argument("model", **model)
     solve.add_argument("--restart", type=Path, metavar="DIR", help="continue from a saved result")
     solve.add_argument("--given", type=Path, metavar="DIR", help="take demand from a saved result, and estimate costs")
+    solve.add_argument("--scheduler", metavar="ADDRESS", help="share the markets, or the starts, among Dask workers")
     command("evaluate", "write the same outputs at the given parameter values, without optimising").add_argument(
         "model", **model
     )
@@ -73,6 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     scenario.add_argument("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     scenario.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
+    scenario.add_argument("--scheduler", metavar="ADDRESS", help="share the draws among Dask workers")
 
     profile = command("profile", "trace the objective along weak directions, for identification-robust intervals")
     profile.add_argument("result", type=Path, metavar="RESULT_DIR", help="a folder that solve or evaluate wrote")

@@ -12,32 +12,39 @@ from ..arrays import Array
 from ..cores import usable_cores
 from ..errors import InputError
 from ..estimation.degeneracy import degeneracy
-from ..estimation.gmm import moved_to
 from ..estimation.progress import Progress
-from ..estimation.search import minimise
 from ..estimation.stages import Stages
 from ..kernels.markets import Markets, single_threaded
+from ..parallel.dask_jobs import anywhere, cluster_threads
+from ..parallel.worker import ON_ONE_CORE
 from ..problem.problem import Problem
-from .worker import ON_ONE_CORE, in_parallel
+
+Ends = dict[int, dict[str, Any]]
 
 SAME = 1e-4
 """Two ends are one minimum when no parameter differs by more, in units of utility or relative to its size."""
 
 
-def search_starts(problem: Problem, progress: Progress) -> tuple[Array, pd.DataFrame]:
+def search_starts(problem: Problem, progress: Progress, scheduler: str | None = None) -> tuple[Array, pd.DataFrame]:
     """The best end, and the table. The first start is the model's own. None depends on the workers."""
     settings = problem.spec.solver
-    here = ON_ONE_CORE.is_set()
-    workers = 1 if here else min(settings.workers or usable_cores(), settings.starts)
+    here = ON_ONE_CORE.is_set() and scheduler is None
+    workers = min(
+        1 if here else cluster_threads(scheduler) if scheduler else settings.workers or usable_cores(), settings.starts
+    )
     calls = [(problem, range(first, settings.starts, workers), progress.seconds) for first in range(workers)]
     progress.show(f"Trying {settings.starts} starts in {workers} processes")
-    ends: dict[int, dict[str, Any]] = {}
-    for _, answer in [(0, _try_starts(*calls[0]))] if here else in_parallel(_try_starts, calls, workers):
+    ends: Ends = {}
+    for _, answer in [(0, _try_starts(*calls[0]))] if here else anywhere(_try_starts, calls, scheduler):
         if isinstance(answer, InputError):
             raise answer
         if isinstance(answer, Exception):
             raise InputError(f"A process that was trying starts failed. {answer} Try solver.workers = 1.")
         ends |= answer
+    return best_of(ends, problem)
+
+
+def best_of(ends: Ends, problem: Problem) -> tuple[Array, pd.DataFrame]:
     rows: list[dict[str, Any]] = []
     for _, end in sorted(ends.items(), key=lambda pair: (not pair[1]["converged"], pair[1]["objective"], pair[0])):
         scaled = end["theta"] * problem.parameters.scale
@@ -52,28 +59,27 @@ def search_starts(problem: Problem, progress: Progress) -> tuple[Array, pd.DataF
     return rows[0]["theta"], table.join(pd.DataFrame([row["theta"] for row in rows], columns=problem.parameters.names))
 
 
-def _try_starts(problem: Problem, numbers: range, elapsed: float) -> dict[int, dict[str, Any]]:
-    settings = problem.spec.solver
-    ends: dict[int, dict[str, Any]] = {}
-    progress = Progress(settings)
-    progress.began -= elapsed
+def _try_starts(problem: Problem, numbers: range, elapsed: float) -> Ends:
     with single_threaded(), Markets(problem) as markets:
-        criterion, own = Stages(markets, progress, optimise=True).first()
-        for number in numbers:
-            progress.next_step()
-            if progress.limit and ends:
-                break
-            start = moved_to(markets, own, _drawn(criterion.problem, own.theta, number)) if number else own
-            found = minimise(markets, criterion, start, progress)
-            degenerate = (
-                problem.structure.chosen and found.feasible and degeneracy(criterion.problem, found.point, None)
-            )
-            objective = criterion.unit * found.value
-            ends[number] = {
-                "objective": objective,
-                "converged": found.converged and not degenerate,
-                "theta": found.point.theta,
-            }
+        return try_starts(Stages(markets, Progress(problem.spec.solver), optimise=True), numbers, elapsed)
+
+
+def try_starts(stages: Stages, numbers: range, elapsed: float) -> Ends:
+    ends: Ends = {}
+    stages.progress.began -= elapsed
+    criterion, own = stages.first()
+    problem = criterion.problem
+    for number in numbers:
+        stages.progress.next_step()
+        if stages.progress.limit and ends:
+            break
+        found = stages.search(criterion, stages.moved_to(own, _drawn(problem, own.theta, number)) if number else own)
+        degenerate = problem.structure.chosen and found.feasible and degeneracy(problem, found.point, None)
+        ends[number] = {
+            "objective": criterion.unit * found.value,
+            "converged": found.converged and not degenerate,
+            "theta": found.point.theta,
+        }
     return ends
 
 

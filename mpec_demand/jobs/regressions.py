@@ -20,7 +20,7 @@ from ..memory import require_memory
 from ..problem.absorb import build_absorber, grouped_by
 from ..problem.build import build_problem
 from ..problem.design import formula_terms, matrix, single_term
-from ..problem.identification import check_regressors
+from ..problem.identification import check_terms
 from ..problem.instruments import instrument_matrix, listed_terms
 from ..problem.rank import dependencies
 from ..results.text import Text, number, paragraph, text_table
@@ -86,7 +86,7 @@ def linear_iv(
     task = f"A regression with {len(terms):,} terms in {len(table):,} rows"
     require_memory(56.0 * len(terms) * len(table), task, "Absorb fixed effects in place of C(...).")
     raw, own = matrix(terms, table), np.array([not term.uses(barred) for term in terms], dtype=bool)
-    check_regressors(raw, terms, np.ones(len(terms), dtype=bool), effects, "regression")
+    check_terms(raw, terms, np.ones(len(terms), dtype=bool), effects, "regression")
     excluded = listed_terms(instruments, table, barred, "instruments")
     x, z = (
         effects(raw),

@@ -13,6 +13,7 @@ from ..inputs.schema import Specification
 from ..kernels.markets import Markets
 from ..problem.build import build_problem
 from ..problem.problem import Problem
+from ..results.linked import inputs_of
 from ..results.record import Record
 from ..results.resuming import resumed
 
@@ -44,8 +45,9 @@ class SecondStage:
         """The consumers are those of the first stage, as are the products unless others are named."""
         if agents is not None:
             raise InputError("A second stage uses the agents of the given result. Leave out the agents argument.")
-        products = self.first.inputs["products"] if products is None and self.spec.data.products is None else products
-        problem = build_problem(self.spec, products, self.first.inputs["agents"], given=self.values)
+        earlier, consumers = inputs_of(self.first)
+        products = earlier if products is None and self.spec.data.products is None else products
+        problem = build_problem(self.spec, products, consumers, given=self.values)
         if len(problem) != len(self.first.products) or not np.allclose(
             problem.shares, self.first.products["share"], 1e-9, 0
         ):

@@ -41,7 +41,13 @@ def is_worthwhile(problem: Problem) -> bool:
         return choice == "compiled"
     if (work := _work(problem)) < WORTH_LOADING:
         return False
-    needed = ["logit", "shares", "share_solves", *["pricing"] * problem.structure.supply, *["condition_gradient"] * bool(problem.choices)]
+    needed = [
+        "logit",
+        "shares",
+        "share_solves",
+        *["pricing"] * problem.structure.supply,
+        *["condition_gradient"] * bool(problem.choices),
+    ]
     return work >= WORTH_COMPILING or _spent[0] > PATIENCE or all(map(_is_compiled, needed))
 
 

@@ -27,7 +27,7 @@ class ShareJacobian:
         self.shares, self.weights, self.loops = shares, weights, compiled("share_solves")
         self.factors: Array | None = None
         self.spaces: tuple[Array, Array] | None = None
-        if iterates(*shape[1:], sides):
+        if iterates(shape[1], shape[2], sides):
             self.spaces = np.empty((len(shares), 2, 12 * sides + 36, shape[-1])), np.zeros(len(shares), dtype=np.int64)
 
     def solve(self, probability: Array, right: Array, tolerance: float = EXACT) -> Array:

@@ -1,6 +1,5 @@
 """`Markets`: a problem's batches and the threads that work through them."""
 
-import os
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..arrays import Array, magnitude
-from ..cores import usable_cores
+from ..cores import thread_allowance
 from ..problem.problem import Problem
 from . import compiling
 from .batches import BATCH_CELLS, Batch, assemble, make_batches
@@ -48,9 +47,7 @@ class Point:
 
 
 def thread_count(problem: Problem) -> int:
-    # Workers of a batch set OMP_NUM_THREADS, as clusters do, so that together they do not oversubscribe the cores.
-    allowed = int(limit) if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit() else 0
-    return problem.spec.solver.threads or (min(usable_cores(), allowed or 8) if problem.cells > THREADED_CELLS else 1)
+    return problem.spec.solver.threads or (thread_allowance() if problem.cells > THREADED_CELLS else 1)
 
 
 def batch_cells(problem: Problem) -> int:

@@ -26,9 +26,7 @@ def optional(backend: str) -> Any:
     return importlib.import_module(f".{backend}_backend", __package__)
 
 
-def solve_nlp(
-    program: Nlp, criterion: Criterion, follow: Follower, bounded: bool, caution: int, form: str
-) -> Array:
+def solve_nlp(program: Nlp, criterion: Criterion, follow: Follower, bounded: bool, caution: int, form: str) -> Array:
     """Where IPOPT ended. Its own status is of no interest: the verdict is reached separately."""
     settings = criterion.problem.spec.solver
     options = ipopt_options(program.stands_for, form, bounded, caution)

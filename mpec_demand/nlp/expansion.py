@@ -152,7 +152,9 @@ class Expansion(Reduced):
         def ahead(step: Array, share: float) -> Point:
             theta, along = point.theta.copy(), np.append(step, share)
             theta[searched] += step
-            return Point(theta, point.variables + np.tensordot(along, tangents, 1).T if along.any() else point.variables)
+            return Point(
+                theta, point.variables + np.tensordot(along, tangents, 1).T if along.any() else point.variables
+            )
 
         return ahead
 

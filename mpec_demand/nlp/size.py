@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..kernels.fused import forgets
 from ..kernels.general import splits_by_firm
 from ..kernels.logit import is_plain_logit
 from ..kernels.markets import batch_cells, thread_count
@@ -52,7 +53,8 @@ def memory_needed(problem: Problem, form: str) -> float:
     directions, general = 1 + int((parameters.free & searched).sum()), not is_plain_logit(problem)
     cells = products @ consumers
     largest = max(min(cells, batch_cells(problem)), (products * consumers).max())
-    kept = 12 * cells * (1 + structure.supply) * (2 if general else 1)
+    light = forgets(problem) and not general and problem.spec.solver.kernels != "numpy"
+    kept = 0.0 if light else 12 * cells * (1 + structure.supply) * (2 if general else 1)
     kept += 8 * np.minimum(products, consumers) @ np.minimum(products, consumers) + 48 * consumers.sum() * directions
     jets = 16 * general + 7 * problem.has_integrals + 20 * bool(structure.chosen)
     arrays = jets * directions or 3 + 6 * structure.supply
@@ -63,7 +65,8 @@ def memory_needed(problem: Problem, form: str) -> float:
         kept += 64 * rows * problem.moment_count * (1 + parameters.free.sum())
     if problem.spec.gmm.estimator == "sandor":
         kept += 80 * (cells + products @ products) * (1 + parameters.free.sum())
-    entries = 0.0 if form in ("nested", "linear") else blocks * rows * (directions + 3)
+    eliminated = form == "condensed" and problem.spec.solver.eliminate and not structure.chosen
+    entries = 0.0 if eliminated or form in ("nested", "linear") else blocks * rows * (directions + 3)
     if form == "full":
         entries += (blocks * products) @ (blocks * products) + rows * blocks * problem.moment_count
         working += 8 * (products * consumers).max() * 50 * blocks

@@ -15,16 +15,21 @@ from ..inputs.table import Groups, Table
 class Absorber:
     """Residuals from a regression on any number of sets of dummies."""
 
-    def __init__(self, effects: Sequence[Groups] = ()) -> None:
+    def __init__(self, effects: Sequence[Groups] = (), counts: Array | None = None) -> None:
+        """With `counts`, each row stands for so many, and only `from_totals` may be used."""
         self.effects = effects
         if effects:
             rows = np.arange(len(effects[0].codes))
+            self._scales = [np.maximum(np.bincount(each.codes, counts, len(each)), 1) ** -0.5 for each in effects]
             dummies = [
-                sparse.csr_array((effect.sizes[effect.codes] ** -0.5, (rows, effect.codes))) for effect in effects
+                sparse.csr_array((scale[each.codes], (rows, each.codes)), (len(rows), len(each)))
+                for each, scale in zip(effects, self._scales, strict=True)
             ]
             self.dummies = sparse.hstack(dummies, format="csr")
             self._sums = self.dummies.T
-            self.gram = self._sums @ self.dummies
+            self.gram = self._sums @ (
+                self.dummies if counts is None else sparse.diags_array(1.0 * counts) @ self.dummies
+            )
 
     def __bool__(self) -> bool:
         return bool(self.effects)
@@ -46,16 +51,24 @@ class Absorber:
         found = np.split(self._coefficients(column[:, None])[:, 0], np.cumsum(list(map(len, self.effects)))[:-1])
         return [values / np.sqrt(effect.sizes) for values, effect in zip(found, self.effects, strict=True)]
 
+    def from_totals(self, totals: Sequence[Array], norms: Array) -> list[Array]:
+        """Each set's effects (groups × K), given its groups' totals of some columns, and the columns' lengths."""
+        scale = np.concatenate(self._scales)[:, None]
+        if not np.isfinite(norms).all():
+            return [0 * np.nan_to_num(own) for own in totals]
+        found = scale * self._fitted(scale * np.vstack(totals), norms)
+        return np.split(found, np.cumsum(list(map(len, self.effects)))[:-1])
+
     def _coefficients(self, columns: Array) -> Array:
         sums = self._sums @ columns
-        if len(self.effects) == 1:
-            return sums
-        # The normal equations are singular but consistent, which conjugate gradients allow.
-        return np.column_stack([self._solve(e, c) for e, c in zip(sums.T, columns.T, strict=True)])
+        return sums if len(self.effects) == 1 else self._fitted(sums, np.linalg.norm(columns, axis=0))
 
-    def _solve(self, target: Array, column: Array) -> Array:
-        floor = 1e-13 * float(np.linalg.norm(column))
-        solution, failed = cg(self.gram, target, rtol=1e-13, atol=floor, maxiter=20_000)
+    def _fitted(self, sums: Array, norms: Array) -> Array:
+        # The normal equations are singular but consistent, which conjugate gradients allow.
+        return np.column_stack([self._solve(*pair) for pair in zip(sums.T, norms, strict=True)])
+
+    def _solve(self, target: Array, norm: float) -> Array:
+        solution, failed = cg(self.gram, target, rtol=1e-13, atol=1e-13 * norm, maxiter=20_000)
         if failed:
             raise InputError(
                 "The absorbed effects are too weakly connected to separate. Absorb fewer, or coarser ones."

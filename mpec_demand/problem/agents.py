@@ -60,9 +60,18 @@ class Sample:
 
 
 def build_agents(
-    given: Table | None, spec: Specification, products: Table, markets: Groups, notes: list[str]
+    given: Table | None,
+    spec: Specification,
+    products: Table,
+    markets: Groups,
+    notes: list[str],
+    earlier: Array | None = None,
 ) -> Agents:
-    """Consumers for every market, with a column of nodes for each sigma term."""
+    """Consumers for every market, with a column of nodes for each sigma term.
+
+    If these markets are part of a larger problem, `earlier` counts that problem's agents, or else its markets, before
+    each of them. They then get the same draws as they would there.
+    """
     market, weight = spec.columns.market, spec.columns.weight
     if given is None:
         frame, codes, weights = pd.DataFrame(index=range(len(markets))), np.arange(len(markets)), np.ones(len(markets))
@@ -83,7 +92,9 @@ def build_agents(
         if spec.integration is not None:
             raise InputError(f"{source} has nodes, and the model has an [integration] table too. Remove one of them.")
     elif names or settings.demographics:
-        rows, normals, factors = _integrate(settings, len(names) + len(settings.demographics), codes, given is not None)
+        rows, normals, factors = _integrate(
+            settings, len(names) + len(settings.demographics), codes, given is not None, earlier
+        )
         frame, codes, weights = frame.iloc[rows], codes[rows], weights[rows] * factors
     frame = frame.assign(**{market: pd.Categorical.from_codes(codes, markets.labels), weight: weights})
     agents = Agents(Table(frame, **about, notes=notes), Groups(codes, markets.labels), weights)
@@ -205,7 +216,9 @@ def _positions(theirs: Groups, markets: Groups, source: str, notes: list[str]) -
     return position
 
 
-def _integrate(settings: Integration, dimensions: int, codes: Array, sampled: bool) -> tuple[Array, Array, Array]:
+def _integrate(
+    settings: Integration, dimensions: int, codes: Array, sampled: bool, earlier: Array | None
+) -> tuple[Array, Array, Array]:
     """Cross each row with a rule: the row, the nodes and the weight of each new consumer.
 
     A row is a market or, if `sampled`, a consumer who has demographics. Such a consumer takes one draw by default.
@@ -219,6 +232,7 @@ def _integrate(settings: Integration, dimensions: int, codes: Array, sampled: bo
     )
     order = np.argsort(codes, kind="stable")
     if settings.rule not in QUADRATURES:
-        return np.repeat(order, size), draws(settings, dimensions, size * len(codes)), np.array(1 / size)
+        stretches = [(0, len(codes))] if earlier is None else list(zip(earlier, np.bincount(codes), strict=True))
+        return np.repeat(order, size), draws(settings, dimensions, size * np.array(stretches)), np.array(1 / size)
     nodes, weights = quadrature(settings, dimensions)
     return np.repeat(order, len(nodes)), np.tile(nodes, (len(codes), 1)), np.tile(weights, len(codes))

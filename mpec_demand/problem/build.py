@@ -16,8 +16,8 @@ from .assumptions import doubts
 from .builders import BuilderInputs
 from .design import matrix
 from .footprint import check_columns
-from .form import build_form, check_prices, product_data, rho_columns, with_given
-from .identification import check_regressors
+from .form import Form, build_form, check_prices, product_data, rho_columns, with_given
+from .identification import check_terms
 from .innovations import innovation_moments, with_lags
 from .instruments import endogenous_columns, linear_instruments, listed_moments, predicted_price
 from .model_tables import check_product_ids, optional_column, read_tables
@@ -37,11 +37,13 @@ def build_problem(
     for_estimation: bool = True,
     built: dict[str, Any] | None = None,
     given: Mapping[str, float] | None = None,
+    form: Form | None = None,
 ) -> Problem:
     """`products` and `agents`, if given, take the place of the files that the model names.
 
     A problem that is not `for_estimation` has no moments, and its regressors are not checked. `built` receives the
     built instruments of each side. The parameters `given` by a first stage are fixed, and their moments left out.
+    A `form` is that of a larger problem, of which these markets are a part.
     """
     notes: list[str] = []
     table, given_agents = read_tables(spec, products, agents, notes)
@@ -64,7 +66,7 @@ def build_problem(
     if for_estimation:
         check_weights(consumers, markets.total(shares), notes)
 
-    form = build_form(spec, table, consumers.table, price, nests, notes)
+    form = form or build_form(spec, table, consumers.table, price, nests, notes)
     form = form if given is None else with_given(form, given)
     terms, structure = form.terms, form.structure
     check_columns(len(table), terms, consumers, for_estimation)
@@ -89,9 +91,9 @@ def build_problem(
     if for_estimation:
         # A condition identifies a term's coefficient even where fixed effects absorb the term itself.
         free = np.array([entry.setting.fixed is None for entry in form.entries], dtype=bool) & ~in_conditions(form)
-        check_regressors(data.linear, terms.linear, free[structure.beta], absorbers["xi"], "demand")
+        check_terms(data.linear, terms.linear, free[structure.beta], absorbers["xi"], "demand")
         observed = np.array([not term.uses([XI]) for term in terms.costs], dtype=bool)
-        check_regressors(data.costs, terms.costs, free[structure.gamma] & observed, absorbers["omega"], "supply")
+        check_terms(data.costs, terms.costs, free[structure.gamma] & observed, absorbers["omega"], "supply")
         materials = BuilderInputs(
             spec,
             table,

@@ -15,12 +15,16 @@ from .problem import Problem
 from .rank import dependencies, refuse_collinear, unexplained, vanished
 
 
-def check_regressors(columns: Array, terms: Sequence[Term], chosen: Array, absorb: Absorber, side: str) -> None:
+def check_terms(columns: Array, terms: Sequence[Term], chosen: Array, absorb: Absorber, side: str) -> None:
     """The `chosen` linear terms of one equation must vary, given the fixed effects and each other."""
     labels = [term.label for term, keep in zip(terms, chosen, strict=True) if keep]
     raw = columns[:, chosen]
     within = absorb(raw)
-    if absorb and (gone := [label for label, lost in zip(labels, vanished(raw, within), strict=True) if lost]):
+    check_regressors(within, vanished(raw, within) & bool(absorb), labels, side)
+
+
+def check_regressors(within: Array, absorbed: Array, labels: Sequence[str], side: str) -> None:
+    if gone := list(itertools.compress(labels, absorbed)):
         raise InputError(
             f"The {counted('term', gone)} of the {side} formula {'is' if len(gone) == 1 else 'are'} constant within "
             f"the fixed effects in {side}.absorb, and so absorbed. Remove it from the formula; a random coefficient "

@@ -88,7 +88,7 @@ def listed_moments(
         spare = _spanned(held, own, table, absorbers[residual])
         instruments = instrument_matrix([t for t in own if t not in spare], excluded, table, absorbers[residual], side)
         if asked and (builders := getattr(spec, side).build):
-            built[side] = _built_table(builders, given)
+            built[side] = built_table(builders, given)
             instruments = _with_built(instruments, built[side], absorbers[residual], side, notes)
         if innovations is not None and residual in innovations.phi:
             free = [term for term, keep in zip(regressors, outside[where], strict=True) if keep and not term.uses([XI])]
@@ -128,7 +128,7 @@ def _spanned(held: list[Term], own: list[Term], table: Table, absorb: Absorber) 
     return [terms[column] for column in found if terms[column] in held]
 
 
-def _built_table(builders: Sequence[Builder], given: BuilderInputs) -> pd.DataFrame:
+def built_table(builders: Sequence[Builder], given: BuilderInputs) -> pd.DataFrame:
     """Families that differ only in their options share labels, so a repeated one is numbered."""
     columns: dict[str, Array] = {}
     for label, values in (pair for each in builders for pair in built_columns(each, given)):
@@ -224,12 +224,17 @@ def instrument_matrix(
     require_memory(32.0 * len(terms) * len(table), task, "Use fewer, or absorb fixed effects in place of C(...).")
     raw = matrix(terms, table)
     columns = absorb(raw)
-    if absorb and (gone := [term.label for term, lost in zip(terms, vanished(raw, columns), strict=True) if lost]):
+    labels, absorbed = [term.label for term in terms], vanished(raw, columns) & bool(absorb)
+    if len(terms) > len(table) and not absorbed.any():
+        raise InputError(f"There are {len(terms)} {side} instruments and only {len(table)} rows. Use fewer.")
+    check_instruments(columns, absorbed, labels, side)
+    return orthonormal(columns)
+
+
+def check_instruments(within: Array, absorbed: Array, labels: Sequence[str], side: str) -> None:
+    if gone := list(itertools.compress(labels, absorbed)):
         raise InputError(
             f"The fixed effects in {side}.absorb leave no variation in the {counted('instrument', gone)}. "
             f"Remove {'it' if len(gone) == 1 else 'them'} from {side}.instruments."
         )
-    if len(terms) > len(table):
-        raise InputError(f"There are {len(terms)} {side} instruments and only {len(table)} rows. Use fewer.")
-    refuse_collinear(columns, [term.label for term in terms], f"{side} instruments")
-    return orthonormal(columns)
+    refuse_collinear(within, labels, f"{side} instruments")

@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -45,17 +46,27 @@ def quadrature(settings: Integration, dimensions: int) -> tuple[Array, Array]:
     return _product_rule([size] * dimensions) if settings.rule == "gauss-hermite" else _sparse_grid(size, dimensions)
 
 
-def draws(settings: Integration, dimensions: int, count: int) -> Array:
-    """`count` normal draws. Markets take consecutive stretches, so that their simulation errors differ."""
-    generator = np.random.default_rng(settings.seed)
-    if settings.rule == "monte-carlo":
-        return generator.standard_normal((count, dimensions))
-    from scipy.stats import qmc  # Slow to import, and most runs bring their own agents.
+def draws(settings: Integration, dimensions: int, stretches: Array | int) -> Array:
+    """So many normal draws, or those in some ascending stretches (first, count) of the one sequence.
 
-    engine = (qmc.Sobol if settings.rule == "sobol" else qmc.Halton)(dimensions, rng=generator)
+    Markets take consecutive stretches, so that their simulation errors differ.
+    """
+    generator, random = np.random.default_rng(settings.seed), settings.rule == "monte-carlo"
+    if random:
+        take: Callable[[int], Array] = lambda count: generator.standard_normal((count, dimensions))  # noqa: E731
+    else:
+        from scipy.stats import qmc  # Slow to import, and most runs bring their own agents.
+
+        take = (qmc.Sobol if settings.rule == "sobol" else qmc.Halton)(dimensions, rng=generator).random
+    found, taken = [], 0
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
-        return special.ndtri(np.clip(engine.random(count), 2.0**-31, 1 - 2.0**-31))
+        for first, count in [(0, stretches)] if isinstance(stretches, int) else stretches.tolist():
+            for skipped in range(taken, first, MOST_NODES):
+                take(min(MOST_NODES, first - skipped))
+            found.append(take(count))
+            taken = first + count
+    return np.vstack(found) if random else special.ndtri(np.clip(np.vstack(found), 2.0**-31, 1 - 2.0**-31))
 
 
 def _product_rule(points: list[int]) -> tuple[Array, Array]:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.reading import read_table
+from ..inputs.reading import label_columns, read_table
 from ..inputs.schema import Specification
-from ..inputs.table import Groups, Table
+from ..inputs.table import Groups, Table, folded
 from ..inputs.totals import check_totals
 from .absorb import combine
 from .observed_shares import check_outside_good
@@ -26,23 +26,34 @@ def read_tables(spec: Specification, products: Any, agents: Any, notes: list[str
             "demand.pi and demand.income need the agents' demographics. Set agents under [data], or describe them "
             "under [integration.demographics]."
         )
-    identifiers = [columns.market, columns.firm, columns.product, columns.cluster, demand.nests or "", *demand.absorb]
-    identifiers += [spec.characteristics.track or ""] if spec.characteristics else []
-    identifiers += spec.supply.absorb if spec.supply else ()
-    identifiers += [each.group or "" for each in (*demand.build, *(spec.supply.build if spec.supply else ()))]
-    table = read_table(products, "products", [name for name in identifiers if name], spec.data, notes)
+    table = read_table(products, "products", identifier_names(spec), spec.data, notes)
     if not isinstance(products, Table):  # A saved result's data were checked when they were first read.
-        _check_rows(spec, table)
-    if agents is not None and not (
-        demand.sigma or any(demand.pi.values()) or demand.income or demand.lognormal or demand.build or spec.micro
-    ):
+        check_rows(spec, table)
+    if agents is not None and not uses_agents(spec):
         if not isinstance(agents, Table):
             notes.append("The model has no sigma and no pi, so the agents are not used.")
         agents = None
     return table, None if agents is None else read_table(agents, "agents", [columns.market], spec.data, notes)
 
 
-def _check_rows(spec: Specification, table: Table) -> None:
+def identifier_names(spec: Specification) -> set[str]:
+    """The columns that the model lists as identifiers, folded."""
+    columns, demand = spec.columns, spec.demand
+    names = [columns.market, columns.firm, columns.product, columns.cluster, demand.nests or "", *demand.absorb]
+    names += [spec.characteristics.track or ""] if spec.characteristics else []
+    names += spec.supply.absorb if spec.supply else ()
+    names += [each.group or "" for each in (*demand.build, *(spec.supply.build if spec.supply else ()))]
+    return {folded(part) for name in names if name for part in (name, *label_columns(name))}
+
+
+def uses_agents(spec: Specification) -> bool:
+    demand = spec.demand
+    return bool(
+        demand.sigma or any(demand.pi.values()) or demand.income or demand.lognormal or demand.build or spec.micro
+    )
+
+
+def check_rows(spec: Specification, table: Table) -> None:
     columns = spec.columns
     market, sales = table.find(columns.market), table.find(columns.quantity or columns.share)
     if market is not None and sales is not None and table.holds_numbers(sales):

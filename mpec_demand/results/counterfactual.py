@@ -97,7 +97,9 @@ class Counterfactual:
         return headline_html(self._shown, self._tables)
 
 
-def run_counterfactual(fitted: Fitted, scenario: Scenario, bootstrap: int, level: float, seed: int) -> Counterfactual:
+def run_counterfactual(
+    fitted: Fitted, scenario: Scenario, bootstrap: int, level: float, seed: int, scheduler: str | None = None
+) -> Counterfactual:
     notes: list[str] = []
     problem = fitted.economy.problem
     table = problem.table.reporting_to(notes)
@@ -133,17 +135,17 @@ def run_counterfactual(fitted: Fitted, scenario: Scenario, bootstrap: int, level
     good = tables["markets"]["status"].isin(GOOD)
     warnings = [*_warnings(fitted.record, tables), *notes]
     if bootstrap:
-        draws: dict[str, list[np.ndarray]] = {name: [] for name in CHANGES}
-        failed = 0
-        for found in fitted.draws(economy, solve, bootstrap, seed):
-            failed += bool((good & ~found["markets"]["status"].isin(GOOD)).any())
-            for name, changes in CHANGES.items():
-                draws[name].append(found[name][changes].to_numpy())
-        for name, changes in CHANGES.items():
-            for position, column in enumerate(changes):
-                for statistic, values in intervals(
-                    np.array([draw[:, position] for draw in draws[name]]), level
-                ).items():
+
+        def changes(at: Economy) -> tuple[bool, dict[str, np.ndarray]]:
+            found = solve(at)
+            lost = bool((good & ~found["markets"]["status"].isin(GOOD)).any())
+            return lost, {name: found[name][columns].to_numpy() for name, columns in CHANGES.items()}
+
+        lost, draws = zip(*fitted.draws(economy, changes, bootstrap, seed, scheduler), strict=True)
+        failed = sum(lost)
+        for name, own in CHANGES.items():
+            for position, column in enumerate(own):
+                for statistic, values in intervals(np.array([d[name][:, position] for d in draws]), level).items():
                     tables[name][f"{column}_{statistic}"] = values
         if failed:
             warnings.append(

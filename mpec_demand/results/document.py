@@ -73,6 +73,7 @@ def describe(record: Record) -> dict[str, Any]:
         "covariance": record.covariance,
         "history": record.history.to_dict("list"),
         "inputs": {name: table.about() for name, table in record.inputs.items()},
+        **({"links": record.links} if record.links else {}),
     }
 
 
@@ -113,4 +114,5 @@ def rebuild(document: dict[str, Any], tables: dict[str, pd.DataFrame], ordered: 
         history=pd.DataFrame(document["history"], dtype=float).astype({"step": int}),
         products=tables["outputs"],
         inputs=inputs,
+        links=document.get("links", {}),
     )

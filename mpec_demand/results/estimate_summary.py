@@ -36,6 +36,7 @@ def facts(record: Record) -> list[tuple[str, str]]:
     if record.form == "nested":
         solver = f"NFP, {spec.solver.inner} inner loop"
     solver = f"{solver}, {len(record.history)} iterations" if record.optimised else "none"
+    solver += f", on {counts['workers']} worker{'s' * (counts['workers'] != 1)}" if "workers" in counts else ""
     pricing = f", pricing {checks.pricing_error:.1e}" if "omega" in record.products else ""
     lines = [
         ("Data", f"{counts['products']:,} products in {counts['markets']:,} markets, {counts['agents']:,} agents"),
@@ -52,7 +53,7 @@ def facts(record: Record) -> list[tuple[str, str]]:
             if "given" in counts
             else []
         ),
-        *assumptions(spec, record.inputs["products"]),
+        *assumptions(spec, record.inputs["examples" if record.links else "products"]),
         *((f"Survey {number}", _surveyed(survey)) for number, survey in enumerate(spec.micro, 1)),
         ("Solver", f"{solver}, {record.seconds:.2f} s"),
         ("Objective", number(record.objective, 9) or "undefined"),

@@ -19,8 +19,7 @@ def extra_tables(markets: Markets, fit: Fit) -> dict[str, pd.DataFrame]:
         tables["micro"] = pd.DataFrame({"moment": micro.names, "observed": micro.targets, "model": model})
     if problem.choices and equations_hold(fit.convergence):
         tables["characteristics"] = valuations(markets, problem, fit.point, fit.uncertainty.covariance)
-    if variances := fit.uncertainty.variances:
-        tables["variances"] = pd.DataFrame({"parameter": problem.parameters.names, **variances})
+    tables |= variance_table(fit)
     rows, weights = [], np.maximum(problem.agents.weights, 0)
     for term in structure.lognormal:
         with np.errstate(all="ignore"):
@@ -31,3 +30,8 @@ def extra_tables(markets: Markets, fit: Fit) -> dict[str, pd.DataFrame]:
         named = {f"{level:.0%}": value for level, value in zip(QUANTILES, quantiles, strict=True)}
         rows.append({"term": problem.terms.random[term].label, "mean": mean, "sd": spread, **named})
     return tables | ({"lognormal": pd.DataFrame(rows)} if rows else {})
+
+
+def variance_table(fit: Fit) -> dict[str, pd.DataFrame]:
+    variances = fit.uncertainty.variances
+    return {"variances": pd.DataFrame({"parameter": fit.problem.parameters.names, **variances})} if variances else {}

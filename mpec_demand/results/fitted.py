@@ -1,6 +1,6 @@
 """`Fitted`: the estimated model, rebuilt from a result, and the bootstrap over its parameters."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..cores import thread_allowance
 from ..equilibrium.changes import Catalogue, matching
 from ..equilibrium.economy import Economy
 from ..errors import InputError
@@ -16,14 +17,18 @@ from ..inputs.model import specification_of
 from ..inputs.number_text import as_label
 from ..inputs.schema import Supply, checked
 from ..kernels.markets import Point, single_threaded
+from ..parallel.sharing import shared_out
 from ..problem.build import build_problem
 from ..problem.observed_shares import market_values
 from ..problem.ownership import build_ownership, by_firm
 from .draws import parameter_draws
+from .linked import inputs_of
 from .record import Record
 
 Answer = TypeVar("Answer")
 MOST_DRAWS = 100_000
+THREADS_SUFFICE = 2e7
+"""With so many cells one draw keeps the cores busy, and a copy of the data for each core would be dear."""
 
 
 class Fitted:
@@ -34,9 +39,16 @@ class Fitted:
             )
         self.record = record
         spec = specification_of(record.model).model_copy(update={"integration": None})
-        problem = build_problem(spec, record.inputs["products"], record.inputs["agents"], for_estimation=False)
+        problem = build_problem(spec, *inputs_of(record), for_estimation=False)
         theta, delta = record.parameters["estimate"].to_numpy(), record.products[["delta"]].to_numpy()
         self.economy = Economy(problem, Point(theta, delta))
+        if record.links and not np.allclose(
+            self.economy.with_predicted_shares().problem.shares, problem.shares, 1e-7, 0
+        ):
+            raise InputError(
+                "The consumers that this machine generates are not those that the cluster used. Use the cluster's "
+                "versions of NumPy and SciPy, or estimate again."
+            )
 
     @cached_property
     def catalogue(self) -> Catalogue:
@@ -92,15 +104,23 @@ class Fitted:
             )
         return economy.with_markups()
 
-    def draws(self, economy: Economy, measure: Callable[[Economy], Answer], count: int, seed: int) -> Iterator[Answer]:
+    def draws(
+        self,
+        economy: Economy,
+        measure: Callable[[Economy], Answer],
+        count: int,
+        seed: int,
+        scheduler: str | None = None,
+    ) -> list[Answer]:
         """The measure at parameters drawn from their normal distribution, with observed prices and shares held."""
         if not isinstance(count, int | np.integer) or not 2 <= count <= MOST_DRAWS:
             raise InputError(f"bootstrap is a number of draws from 2 to {MOST_DRAWS:,}, such as 500, not {count!r}.")
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"A seed is a whole number from 0 up, not {seed!r}.")
-        for theta in parameter_draws(self.record, self.economy.problem, count, seed):
-            with single_threaded():
-                yield measure(economy.refitted(theta))
+        thetas = parameter_draws(self.record, self.economy.problem, count, seed)
+        cores = thread_allowance() if economy.problem.cells < THREADS_SUFFICE else 1
+        with single_threaded():
+            return shared_out(lambda theta: measure(economy.refitted(theta)), list(thetas), cores, scheduler)
 
 
 def intervals(draws: Array, level: float) -> dict[str, Array]:

@@ -10,9 +10,7 @@ from ..equations.innovations import innovation_of
 from ..equilibrium.concavity import second_order_conditions
 from ..equilibrium.economy import Economy
 from ..estimation.cautions import concavity_cautions, price_cautions
-from ..estimation.gmm import Fit
-from ..estimation.verdict import equations_hold
-from ..kernels.markets import Markets
+from ..kernels.markets import Markets, Point
 from ..nlp.direct import conditions_at, errors_at
 from ..problem.problem import Problem
 
@@ -37,10 +35,11 @@ def identifier_columns(problem: Problem) -> dict[str, pd.Series]:
     return {name: table.identifiers(name) for name in names if name is not None}
 
 
-def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]]:
-    problem, point, price = fit.problem, fit.point, fit.problem.data.price[:, 0]
+def product_outputs(markets: Markets, problem: Problem, point: Point, solved: bool) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and cautions about it. `solved` says that the market equations hold."""
+    price = problem.data.price[:, 0]
     identifiers, renamed = identifier_columns(problem), list[str]()
-    choices, cautions = _choice_outputs(fit) if problem.choices else ({}, [])
+    choices, cautions = _choice_outputs(problem, point, solved) if problem.choices else ({}, [])
     taken = OUTPUTS | choices.keys() | set(map(innovation_of, problem.innovations.phi if problem.innovations else ()))
     columns: dict[str, pd.Series | Array] = {
         free_name(name, taken | (identifiers.keys() - {name}), renamed): values for name, values in identifiers.items()
@@ -58,14 +57,14 @@ def product_outputs(markets: Markets, fit: Fit) -> tuple[pd.DataFrame, list[str]
         columns["own_elasticity"] = elasticities
         if markups is not None:
             columns |= {"markup": markups, "cost": price - markups}
-        cautions = price_cautions(fit, elasticities, markups, rising) + cautions
+        cautions = price_cautions(problem, elasticities, markups, rising) + cautions
     return pd.DataFrame(columns).set_axis(problem.table.index), [*renamed, *cautions]
 
 
-def _choice_outputs(fit: Fit) -> tuple[dict[str, Array], list[str]]:
+def _choice_outputs(problem: Problem, point: Point, solved: bool) -> tuple[dict[str, Array], list[str]]:
     """The first- and second-order conditions for characteristics."""
-    problem, names = fit.problem, fit.problem.structure.chosen
-    own, largest = second_order_conditions(Economy(problem, fit.point), solved := equations_hold(fit.convergence))
-    columns = {f"foc[{name}]": nu[:, 0] for name, nu in zip(names, conditions_at(problem, fit.point), strict=True)}
+    names = problem.structure.chosen
+    own, largest = second_order_conditions(Economy(problem, point), solved)
+    columns = {f"foc[{name}]": nu[:, 0] for name, nu in zip(names, conditions_at(problem, point), strict=True)}
     columns |= {f"soc[{name}]": values for name, values in zip(names, own.T, strict=True)}
     return columns | {"firm_curvature": largest}, concavity_cautions(problem, own, largest) if solved else []

@@ -167,11 +167,15 @@ class Questions:
         bootstrap: int = 0,
         level: float = 0.95,
         seed: int = 0,
+        scheduler: str | None = None,
         **keys: Any,
     ) -> Counterfactual:
-        """The equilibrium in a scenario: a file, a dictionary, or its keys as arguments, as in `merge=[[1, 2]]`."""
+        """The equilibrium in a scenario: a file, a dictionary, or its keys as arguments, as in `merge=[[1, 2]]`.
+
+        The bootstrap's draws are shared among this machine's cores, or among the workers of a Dask `scheduler`.
+        """
         check_level(level)
-        found = run_counterfactual(self._fitted, read_scenario(scenario, keys), bootstrap, level, seed)
+        found = run_counterfactual(self._fitted, read_scenario(scenario, keys), bootstrap, level, seed, scheduler)
         self._caution()
         if not found.converged:
             warnings.warn(found.warnings[0], ConvergenceWarning, stacklevel=2)
@@ -259,7 +263,7 @@ class Questions:
             answer = labelled(values := measure(economy))
         if not count:
             return answer
-        draws = np.array(list(self._fitted.draws(economy, measure, count, seed)))
+        draws = np.array(self._fitted.draws(economy, measure, count, seed))
         if failed := int((np.isfinite(values) & ~np.isfinite(draws)).reshape(count, -1).any(axis=1).sum()):
             warnings.warn(
                 f"{failed} of {count} draws had no answer somewhere, and are left out there.",

@@ -1,6 +1,6 @@
 """`Record`: everything that a result holds, as plain data. It is what is saved and loaded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from ..estimation.freedom import degrees_of_freedom
 from ..estimation.gmm import Fit
 from ..estimation.inference import HypothesisTest
 from ..estimation.progress import Progress
-from ..estimation.verdict import Convergence
+from ..estimation.verdict import Convergence, equations_hold
 from ..inputs.model import Model
 from ..inputs.table import Table
 from ..kernels.markets import Markets
@@ -43,11 +43,22 @@ class Record:
     products: pd.DataFrame
     inputs: dict[str, Table]
     """The products, and the agents as they were used, so that the model can be rebuilt without the user's files."""
+    links: dict[str, dict[str, str]] = field(default_factory=dict)
+    """From a cluster, the path and fingerprint of each instead. `inputs` then has only "examples" of the products."""
 
 
 def make_record(model: Model, markets: Markets, fit: Fit, progress: Progress, form: str, optimised: bool) -> Record:
+    outputs = product_outputs(markets, fit.problem, fit.point, equations_hold(fit.convergence))
+    record = record_from(model, fit, progress, form, optimised, *outputs)
+    inputs = {"products": fit.problem.table, "agents": fit.problem.agents.table}
+    return replace(record, tables=extra_tables(markets, fit), inputs=inputs, seconds=progress.seconds)
+
+
+def record_from(
+    model: Model, fit: Fit, progress: Progress, form: str, optimised: bool, products: pd.DataFrame, cautions: list[str]
+) -> Record:
+    """All but the tables and the inputs."""
     problem, parameters = fit.problem, fit.problem.parameters
-    products, cautions = product_outputs(markets, fit)
     return Record(
         model=model,
         optimised=optimised,
@@ -57,7 +68,7 @@ def make_record(model: Model, markets: Markets, fit: Fit, progress: Progress, fo
         seconds=progress.seconds,
         steps=[theta.tolist() for theta in fit.steps],
         inner_iterations=progress.inner_iterations,
-        tables=extra_tables(markets, fit),
+        tables={},
         counts={
             "markets": len(problem.markets),
             "products": len(problem),
@@ -78,5 +89,5 @@ def make_record(model: Model, markets: Markets, fit: Fit, progress: Progress, fo
         covariance=fit.uncertainty.covariance,
         history=progress.frame(),
         products=products,
-        inputs={"products": problem.table, "agents": problem.agents.table},
+        inputs={},
     )

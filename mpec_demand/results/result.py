@@ -167,6 +167,7 @@ class Result(Questions):
         # Its table of elasticities rebuilds the model, which is not worth a wait.
         if (
             len(products) <= MOST_REPORTED_ROWS
+            and not self._record.links
             and products["own_elasticity"].notna().all()
             and self.convergence.share_error < 1e-9
         ):

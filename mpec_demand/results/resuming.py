@@ -13,6 +13,7 @@ from ..estimation.stages import Stages
 from ..inputs.model import specification_of
 from ..kernels.markets import Markets, single_threaded
 from ..problem.build import build_problem
+from .linked import inputs_of
 from .record import Record
 
 
@@ -23,7 +24,7 @@ def resumed(record: Record, purpose: str) -> Iterator[Steps]:
         raise InputError(f"{purpose} needs the objective of one whole estimate, and this is a second stage.")
     spec = specification_of(record.model).model_copy(update={"integration": None})
     with single_threaded():
-        problem = build_problem(spec, record.inputs["products"], record.inputs["agents"])
+        problem = build_problem(spec, *inputs_of(record))
         with Markets(as_logit(problem) if problem.linear_nests else problem) as markets:
             steps = Steps(Stages(markets, Progress(spec.solver), record.optimised), list(np.array(record.steps)))
             steps.run()

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 from mpec_demand import InputError, batch, estimate, load
-from mpec_demand.jobs.batch_cluster import on_cluster
 from mpec_demand.jobs.main import main
+from mpec_demand.parallel.dask_jobs import on_cluster
 from tests.economies import economy, write_model
 from tests.jobs.test_commands import TEXT
 from tests.jobs.test_workers import has_ended, wait_until
@@ -123,15 +123,6 @@ def test_a_job_past_its_limit_is_recorded_and_redone(tmp_path):
     assert list(batch(job, tmp_path, timeout=1e-3)["status"]) == ["timeout"]
     assert list(batch(job, tmp_path)["status"]) == ["converged"]
     assert json.loads(next(tmp_path.glob("jobs/*/job.json")).read_text())["format"] == 1
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    from distributed import LocalCluster
-
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options, local_directory=str(tmp_path_factory.mktemp("dask"))) as running:
-        yield running
 
 
 def test_leaving_dask_stops_the_jobs(cluster, tmp_path):

@@ -11,12 +11,12 @@ import pytest
 
 from mpec_demand import compare, cores, estimate, load
 from mpec_demand.jobs import multistart as starts
-from mpec_demand.jobs.worker import ON_ONE_CORE, Worker, WorkerError, in_parallel
+from mpec_demand.parallel.worker import ON_ONE_CORE, Worker, WorkerError, in_parallel
 from tests.economies import demand_model, economy
 
 SCRIPT = """
 import os, sys
-from mpec_demand.jobs.worker import Worker
+from mpec_demand.parallel.worker import Worker
 print("the script ran", flush=True)
 with Worker() as worker:
     print(worker.call(os.getpid), flush=True)
@@ -50,7 +50,7 @@ def test_a_slow_and_noisy_start_up(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     with Worker(threads=1) as worker:
         assert worker.call(os.getenv, "OPENBLAS_NUM_THREADS", timeout=1) == "1"
-        assert worker.call(eval, "__import__('mpec_demand.jobs.worker').jobs.worker.ON_ONE_CORE.is_set()")
+        assert worker.call(eval, "__import__('mpec_demand.parallel.worker').jobs.worker.ON_ONE_CORE.is_set()")
         assert worker.call(eval, "__import__('sys').modules['sitecustomize'].__file__").startswith(str(tmp_path))
 
 

@@ -1,8 +1,10 @@
 """The compiled kernels against the general path, which differentiates the model's one statement by jets."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,9 +14,11 @@ from mpec_demand import evaluate
 from mpec_demand.equilibrium.economy import Economy
 from mpec_demand.estimation.progress import Progress
 from mpec_demand.estimation.stages import Stages
+from mpec_demand.kernels import fused, fused_shares
 from mpec_demand.kernels.compiling import compiled
 from mpec_demand.kernels.fused import FusedKernel
 from mpec_demand.kernels.general import GeneralKernel
+from mpec_demand.kernels.logit_prices import LogitPrices
 from mpec_demand.kernels.markets import Markets
 from mpec_demand.nlp.criterion import Criterion
 from mpec_demand.nlp.expansion import Expansion
@@ -67,6 +71,58 @@ def test_values_and_two_derivatives(model, shape):
     compare(MODELS[model], *economy(1, 6, *SHAPES[shape]), seed=0)
 
 
+@pytest.mark.parametrize("model", ["demand", "supply"])
+def test_iterative_solves_and_forgotten_probabilities(model, monkeypatch):
+    monkeypatch.setattr(fused_shares, "iterates", lambda *_: True)
+    monkeypatch.setattr(fused, "MOST_KEPT", 0)
+    compare(MODELS[model], *economy(1, 6, *SHAPES["several blocks"]), seed=0)
+
+
+@given(
+    products=st.integers(1, 80),
+    consumers=st.integers(1, 70) | st.integers(505, 530),
+    sides=st.integers(1, 9),
+    spread=st.sampled_from([0.1, 1.0, 6.0]),
+    iterative=st.booleans(),
+    negative=st.booleans(),
+)
+@settings(max_examples=150)
+def test_solves_of_any_shape_against_lapack(products, consumers, sides, spread, iterative, negative):
+    """A wide spread defeats the iteration, and a negative weight the factorisation. Each then falls to the next."""
+    rng = np.random.default_rng(products)
+    odds = np.exp(spread * rng.normal(size=(2, products, consumers)) - 3 * spread)
+    p, w = odds / (1 + odds.sum(axis=1, keepdims=True)), rng.uniform(0.5, 1, (2, 1, consumers)) / consumers
+    w[..., 0] *= -1e-9 if negative and consumers > 1 else 1
+    shares, right = p @ w.mT, rng.normal(size=(2, sides, products))
+    with patch.object(fused_shares, "iterates", lambda *_: iterative):
+        matrix = fused_shares.ShareJacobian(shares, w, sides, p.shape)
+    for b in (right * shares.mT, right[:, :1] * shares.mT * np.arange(products)):
+        expected = np.linalg.solve(np.eye(products) - (p * w) @ p.mT / shares, b.mT / shares).mT
+        assert_close(matrix.solve(p, b), expected, 1e-7)
+
+
+def test_the_iteration_converges_in_a_large_market_without_factoring():
+    rng = np.random.default_rng(0)
+    odds = np.exp(0.7 * rng.normal(size=(1, 400, 4)) @ rng.normal(size=(4, 300)) - 6)
+    p, w = odds / (1 + odds.sum(axis=1, keepdims=True)), np.full((1, 1, 300), 1 / 300)
+    shares, right = p @ w.mT, rng.normal(size=(1, 4, 400))
+    matrix = fused_shares.ShareJacobian(shares, w, 4, p.shape)
+    found = matrix.solve(p, right * shares.mT)
+    assert matrix.factors is None
+    assert_close(found - found @ (p * w) @ p.mT / shares.mT, right)
+
+
+@given(rows=st.integers(1, 14), inner=st.integers(1, 70), columns=st.integers(1, 70) | st.integers(505, 530))
+@settings(max_examples=150)
+def test_tiled_products_of_any_shape(rows, inner, columns):
+    rng, loops = np.random.default_rng(columns), compiled("shares")
+    a, b, out = (rng.normal(size=(2, *shape)) for shape in ((rows, inner), (inner, columns), (rows, columns)))
+    assert_close(loops.averages(b, out[:, 0], out), b @ (out * out[:, :1]).mT, 1e-13)
+    expected = out + a @ b
+    loops.add_product(a, b, out)
+    assert_close(out, expected, 1e-13)
+
+
 @settings(max_examples=6)
 @given(firms=st.sampled_from([1, 2, 7, 1000]), seed=st.integers(0, 99))
 def test_any_ownership(firms, seed):
@@ -86,13 +142,18 @@ def test_a_focus_gives_that_firms_derivatives():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_equilibrium_prices(shape):
-    ours, theirs = (
-        evaluate(supply_model(solver__kernels=kernels), *economy(1, 6, *SHAPES[shape])).counterfactual(merge=[[0, 1]])
-        for kernels in ("compiled", "numpy")
-    )
-    assert ours.converged
-    assert_allclose(ours.products[["price", "share"]], theirs.products[["price", "share"]], rtol=1e-8)
+def test_a_merger_and_its_checks(shape, monkeypatch):
+    def merged(kernels):
+        result = evaluate(supply_model(solver__kernels=kernels), *economy(1, 6, *SHAPES[shape]))
+        return result.products, (found := result.counterfactual(merge=[[0, 1]])).products, found.markets
+
+    tuned = merged("compiled"), merged("numpy")
+    monkeypatch.setattr(LogitPrices, "serves", lambda _: False)
+    general = merged("numpy")
+    assert (general[2]["status"] == "equilibrium").all()
+    for tables in tuned:
+        for ours, theirs in zip(tables, general, strict=True):
+            pd.testing.assert_frame_equal(ours, theirs, rtol=1e-7, atol=1e-8)
 
 
 @given(st.lists(st.floats(-2000, 2000) | st.floats(-3, 3), min_size=1, max_size=30))

@@ -79,7 +79,14 @@ def _loadings(rows: Array, features: Array, left: Array) -> None:
 
 @entry
 def second_order(
-    p: Cube, weights: Matrix, tastes: Tastes, rows: Cube, mean: Cube, by_product: Matrix, by_consumer: Matrix, more: Cube
+    p: Cube,
+    weights: Matrix,
+    tastes: Tastes,
+    rows: Cube,
+    mean: Cube,
+    by_product: Matrix,
+    by_consumer: Matrix,
+    more: Cube,
 ) -> Array:
     """Half of `Shares.second_order`, but for the last direction.
 

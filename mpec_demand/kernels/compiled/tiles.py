@@ -44,7 +44,10 @@ class _Writer:
     def clamped(self, first: Any, step: int, count: int, end: Any) -> list[Any]:
         """first, first + step, …, none of which begins within a step of the end."""
         builder = self.builder
-        last, places = builder.sub(end, self.number(step)), [builder.add(first, self.number(step * k)) for k in range(count)]
+        last, places = (
+            builder.sub(end, self.number(step)),
+            [builder.add(first, self.number(step * k)) for k in range(count)],
+        )
         return [builder.select(builder.icmp_signed("<", place, last), place, last) for place in places]
 
     def cell(self, matrix: int, row: Any, column: Any) -> Any:
@@ -78,12 +81,17 @@ class _Writer:
     def add_products(self, sums: list[Any], factor: Any, vectors: list[Any]) -> None:
         builder = self.builder
         for slot, vector in zip(sums, vectors, strict=True):
-            builder.store(builder.fadd(builder.load(slot), builder.fmul(factor, vector, flags=_FAST), flags=_FAST), slot)
+            builder.store(
+                builder.fadd(builder.load(slot), builder.fmul(factor, vector, flags=_FAST), flags=_FAST), slot
+            )
 
 
 def _write_dots(height: int, write: _Writer, row: Any, other: Any, first: Any, stop: Any) -> None:
     builder, sums = write.builder, write.sums(height)
-    rows, others = write.clamped(row, 1, ACROSS, write.shapes[0][0]), write.clamped(other, 1, height, write.shapes[1][0])
+    rows, others = (
+        write.clamped(row, 1, ACROSS, write.shapes[0][0]),
+        write.clamped(other, 1, height, write.shapes[1][0]),
+    )
 
     def add(column: Any, keep: Callable[[Any], Any]) -> None:
         vectors = [keep(write.load(0, each, column)) for each in rows]

@@ -1,0 +1,1 @@
+"""Running functions in other processes, on this machine or on a Dask cluster."""
