@@ -2,12 +2,11 @@
 
     python scripts/benchmark.py [--write] [PART ...]
 
-The whole of it takes about 45 minutes, nearly all in PyBLP. Times include building the problem and the standard
+The whole of it takes over an hour, nearly all in PyBLP. Times include building the problem and the standard
 errors, and exclude imports. Ours is the median of several runs.
 """
 
 import argparse
-import itertools
 import os
 import statistics
 import tempfile
@@ -15,42 +14,27 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pyblp
-from cases import MODELS, Case, example, nested, petrin, speed_design
-from common import ROOT, markdown, publish
+from cases import LARGE, MODELS, ONE_HUGE_MARKET, Case, example, nested, petrin, speed_design
+from common import ROOT, Table, markdown, publish
+from growth import cluster_memory, cluster_speed, memory, million, scaling
 from peer import fastest
 from profile_share import kernel_shares
 
 import mpec_demand
 from mpec_demand import Model, estimate, simulate
-from mpec_demand.inputs.model import specification_of
 from mpec_demand.jobs.compare import measured
-from mpec_demand.nlp.size import memory_needed
+from mpec_demand.kernels.compiling import compiled
 from mpec_demand.parallel.worker import Worker
-from mpec_demand.problem.build import build_problem
 from mpec_demand.results.charts import line_chart
 
-LARGE = {  # The settings of `simulate`, and the lead over PyBLP that is wanted.
-    "50 × 25 × 1,000": ({"markets": 50, "products": 25, "consumers": 1000}, 15),
-    "the same, outside share near 0.1": ({"markets": 50, "products": 25, "consumers": 1000, "intercept": 0.7}, 15),
-    "500 × 25 × 1,000": ({"markets": 500, "products": 25, "consumers": 1000}, 15),
-    "10 × 500 × 500": ({"markets": 10, "products": 500, "consumers": 500, "intercept": -4}, 15),
-    "2 × 3,000 × 200": ({"markets": 2, "products": 3000, "consumers": 200, "intercept": -6}, 75),
-    "5 × 1,000 × 500 with supply": (
-        {"markets": 5, "products": 1000, "consumers": 500, "intercept": -2, "supply": True},
-        30,
-    ),
-}
-BASE = {"markets": 20, "products": 400, "consumers": 200, "intercept": -4}
-GROWTH = [BASE, *(BASE | {key: 10 * BASE[key]} for key in ("products", "markets", "consumers"))]
-MILLION = {"markets": 200, "products": 5000, "consumers": 200, "intercept": -7}
-HUGE_MERGER = {"markets": 1, "products": 10_000, "consumers": 200, "intercept": -3, "supply": True}
-Table = tuple[list[str], list[list[Any]]]
+HEADLINE = ("50 × 25 × 1,000", "10 × 500 × 500", "2 × 3,000 × 200")
+PEER_SETTINGS = [("L-BFGS-B", False), ("L-BFGS-B", True), ("BFGS", None), ("default", None)]
 
 
 def timed(task: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -62,123 +46,79 @@ def timed(task: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return answer, statistics.median(seconds)
 
 
-def ours(case: Case, repeats: int = 3, **solver: Any) -> tuple[mpec_demand.Result, float]:
+def ours(case: Case, repeats: int = 5, **solver: Any) -> tuple[mpec_demand.Result, float]:
     model = case.model.override({f"solver.{key}": value for key, value in solver.items()})
     result, seconds = timed(lambda: estimate(model, case.products, case.agents), repeats)
     assert result.converged, result.convergence.reason
     return result, seconds
 
 
+def first_run(case: Case) -> str:
+    """The seconds of an estimate in a new process, with no compiled kernel in the cache."""
+    with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, MPEC_DEMAND_CACHE=empty), Worker() as worker:
+        record, _ = worker.call(measured, case.model, case.products, case.agents)
+    return f"{mpec_demand.Result(record).seconds:.2f}"
+
+
 def examples() -> Table:
-    return beside_peer((example("nevo"), {"condensed": 40, "full": 40}), (example("blp"), {"auto": 10, "full": 3}))
+    cases = (example("nevo"), example("blp"))
+    return beside_peer(cases, ("condensed", "full"), [("default", False), ("L-BFGS-B", False)])
 
 
 def richer_models() -> Table:
-    return beside_peer((nested(), {"auto": 10}), (petrin(), {"auto": 10}))
+    return beside_peer((nested(), petrin()), ("condensed",), [("default", False)])
 
 
-def beside_peer(*cases: tuple[Case, dict[str, int]]) -> Table:
-    """Each case comes with the forms to time, and the lead over PyBLP that is wanted of each."""
+def beside_peer(cases: tuple[Case, ...], forms: tuple[str, ...], settings: list[Any]) -> Table:
+    """The first setting is the reference for the estimates. Another counts if it is sooner at the same objective."""
     rows = []
-    for case, forms in cases:
-        peer = fastest(case, [(False, False)])
-        theirs, objective, estimates, errors = peer.seconds, peer.objective, peer.estimates, peer.errors
-        for form, target in forms.items():
-            result, seconds = ours(case, 1 if theirs > 200 else 5, form=form)
+    for case in cases:
+        peer = best = fastest(case, settings[:1])
+        if settings[1:]:
+            other = fastest(case, settings[1:], limit=peer.seconds)
+            print(case.name, peer.seconds, other.seconds, other.objective, flush=True)
+            best = other if other.objective <= peer.objective * (1 + 1e-6) else peer
+        for form in forms:
+            result, seconds = ours(case, 7 if form == "condensed" else 3, form=form)
             gap = max(
-                (np.abs(a - b) / np.maximum(np.abs(b), errors)).max()
-                for a, b in ((result.params, estimates), (result.std_errors, errors))
+                (np.abs(a - b) / np.maximum(np.abs(b), peer.errors)).max()
+                for a, b in ((result.params, peer.estimates), (result.std_errors, peer.errors))
             )
-            figures = [f"{theirs:.1f}", f"{seconds:.2f}", f"**{theirs / seconds:.0f}×**", f"{target}×"]
-            rows.append(
-                [f"{case.name}, {result.form}", *figures, f"{result.objective:.7g} ({objective:.7g})", f"{gap:.0e}"]
-            )
+            theirs = f"{peer.seconds:.1f}" + f" ({best.seconds:.1f} tuned)" * (best is not peer)
+            figures = [theirs, f"{seconds:.2f}", f"**{best.seconds / seconds:.0f}×**"]
+            first = first_run(case) if form == "condensed" else ""
+            objectives = f"{result.objective:.7g} ({peer.objective:.7g})"
+            rows.append([f"{case.name}, {result.form}", *figures, first, objectives, f"{gap:.0e}"])
             print(rows[-1], flush=True)
-    return ["model", "PyBLP, s", "here, s", "lead", "aim", "objective (PyBLP's)", "gap in estimates and errors"], rows
+    header = ["model", "PyBLP, s", "here, s", "lead", "first run, s", "objective (PyBLP's)"]
+    return [*header, "gap in estimates and errors"], rows
 
 
 def large_markets() -> Table:
     rows, series = [], {"PyBLP": [], "NFP here": [], "MPEC here": []}
-    for name, (settings, target) in LARGE.items():
-        case = speed_design(name, **settings)
-        peer = fastest(case, [(True, False), (True, True), (False, None)], limit=240)
-        theirs, objective, how = peer.seconds, peer.objective, peer.settings
-        (result, seconds), nested_seconds = ours(case), ours(case, method="nfp")[1]
-        over = "" if np.isfinite(objective) else "over "
-        figures = [f"{over}{theirs:.1f} ({how})", f"{seconds:.2f}", f"{over}**{theirs / seconds:.0f}×**", f"{target}×"]
-        rows.append([name, *figures, f"{nested_seconds:.2f}", f"{result.objective:.7g} ({objective:.7g})"])
+    for name, settings in LARGE.items():
+        runs, objectives, winners = [], [], Counter()
+        for seed in range(3 if name in HEADLINE else 1):
+            case = speed_design(name, seed=seed, **settings)
+            peer = fastest(case, PEER_SETTINGS, limit=300)
+            (result, seconds), nested_seconds = ours(case), ours(case, 3, method="nfp")[1]
+            runs.append((peer.seconds, nested_seconds, seconds, peer.seconds / seconds))
+            objectives.append(f"{result.objective:.6g} ({peer.objective:.6g})")
+            winners[peer.settings] += 1
+            print(name, seed, peer.settings, runs[-1], objectives[-1], flush=True)
+        theirs, nested_seconds, seconds, lead = np.median(runs, axis=0)
+        leads = f" ({', '.join(f'{run[-1]:.0f}' for run in runs)})" * (len(runs) > 1)
+        figures = [f"{theirs:.1f} ({winners.most_common(1)[0][0]})", f"{seconds:.2f}", f"**{lead:.0f}×**{leads}"]
+        rows.append([name, *figures, first_run(case), f"{nested_seconds:.2f}", ", ".join(objectives)])
         print(rows[-1], flush=True)
         for points, value in zip(series.values(), (theirs, nested_seconds, seconds), strict=True):
             points.append((settings["products"], value))
     chart = {name: tuple(np.array(points, dtype=float).T) for name, points in series.items()}
     PLOTS["performance.svg"] = line_chart(
-        chart, "Time to estimate the six problems", "products in a market", "seconds", True, False
+        chart, "Time to estimate the simulated problems", "products in a market", "seconds", True, False
     )
-    return [
-        "markets × products × consumers",
-        "PyBLP's best, s",
-        "MPEC, s",
-        "lead",
-        "aim",
-        "NFP here, s",
-        "objective (PyBLP's)",
-    ], rows
-
-
-def in_fresh_process(model: Model, products: Any, agents: Any) -> tuple[mpec_demand.Result, float]:
-    with Worker() as worker:
-        record, memory = worker.call(measured, model, products, agents)
-    return mpec_demand.Result(record), memory
-
-
-def memory() -> Table:
-    """The estimate that is checked before solving, beside the peak that it should foresee."""
-    nevo, cars = example("nevo"), example("blp")
-    dummies = speed_design("500 dummies in 20,000 rows", markets=40, products=500, consumers=50, intercept=-4)
-    dummies = changed(dummies, {"demand.linear": "1 + x1 + x2 + x3 + prices + C(product_ids)"})
-    cases = [nevo, changed(nevo, {"solver.form": "full"}), cars, changed(cars, {"solver.form": "full"})]
-    cases += [nested(), petrin(), dummies, changed(dummies, {"demand.sigma": {}})]
-    designs = {name: settings for name, (settings, _) in LARGE.items()}
-    designs |= {shape(settings): settings for settings in (*GROWTH, HUGE_MERGER, MILLION)}
-    rows = []
-    for case in itertools.chain(cases, (speed_design(name, **settings) for name, settings in designs.items())):
-        result, peak = in_fresh_process(case.model, case.products, case.agents)
-        problem = build_problem(specification_of(case.model), case.products, case.agents)
-        foreseen = memory_needed(problem, result.form) / 2**20
-        rows.append([f"{case.name}, {result.form}", f"{foreseen:,.0f}", f"{peak:,.0f}", f"{foreseen / peak:.2f}"])
-        print(rows[-1], flush=True)
-    return ["problem", "estimate, MiB", "peak, MiB", "ratio"], rows
-
-
-def changed(case: Case, settings: dict[str, Any]) -> Case:
-    return replace(case, model=case.model.override(settings))
-
-
-def shape(settings: dict[str, Any]) -> str:
-    return " × ".join(f"{settings[name]:,}" for name in ("markets", "products", "consumers"))
-
-
-def scaling() -> Table:
-    rows = []
-    for settings in GROWTH:
-        made = simulate(**settings)
-        result, memory = in_fresh_process(made.model, made.products, made.agents)
-        step = float(result.history["seconds"].diff().median())
-        if not rows:
-            first = step, memory
-        figures = [f"{step:.3f}", f"{step / first[0]:.1f}", f"{memory:.0f}", f"{memory / first[1]:.1f}"]
-        rows.append([shape(settings), *figures])
-    return ["markets × products × consumers", "seconds an iteration", "ratio", "MiB", "ratio"], rows
-
-
-def million() -> Table:
-    made = simulate(**MILLION)
-    result, memory = in_fresh_process(made.model, made.products, made.agents)
-    miss = (result.params - made.truth).abs()
-    data = made.products.memory_usage().sum() / 2**30
-    row = [result.converged, f"{result.seconds:.0f}", result.iterations, f"{memory / 1024:.1f} + {data:.1f} of data"]
-    header = ["converged", "seconds", "iterations", "GiB", "largest error", "in standard errors"]
-    return header, [[*row, f"{miss.max():.3f}", f"{(miss / result.std_errors).max():.1f}"]]
+    header = ["markets × products × consumers", "PyBLP's best, s", "MPEC, s", "lead", "first run, s", "NFP here, s"]
+    return [*header, "objective (PyBLP's)"], rows
 
 
 def wild_starts() -> Table:
@@ -238,7 +178,7 @@ def mergers() -> Table:
             return prices
 
         prices, peer_seconds = timed(peer_merger, 3)
-        found, seconds = timed(lambda firms=firms: result.counterfactual(merge=[firms]), 5)
+        found, seconds = timed(lambda firms=firms: result.counterfactual(merge=[firms]), 9)
         gap = np.abs(found.products["price"] / prices[:, 0] - 1).max()
         rows.append(
             [
@@ -249,7 +189,7 @@ def mergers() -> Table:
                 f"{gap:.0e}",
             ]
         )
-    made = simulate(**HUGE_MERGER)
+    made = simulate(**ONE_HUGE_MARKET)
     large = estimate(made.model, made.products, made.agents)
     found, seconds = timed(lambda: large.counterfactual(merge=[[1, 2]]))
     assert found.converged
@@ -270,12 +210,13 @@ def workers() -> Table:
 
 
 def profile() -> Table:
-    cases = [example("nevo"), example("blp"), *(speed_design(name, **LARGE[name][0]) for name in list(LARGE)[2:])]
+    cases = [example("nevo"), example("blp"), *(speed_design(name, **LARGE[name]) for name in list(LARGE)[1:])]
     return kernel_shares(cases)
 
 
 SPEED = (examples, richer_models, large_markets, mergers, workers, profile)
-PARTS = {part.__name__: part for part in (*SPEED, scaling, million, memory, wild_starts, agreement)}
+SIZE = (scaling, million, cluster_speed, cluster_memory, memory)
+PARTS = {part.__name__: part for part in (*SPEED, *SIZE, wild_starts, agreement)}
 PLOTS: dict[str, str] = {}
 JAPAN: dict[str, str] = {}
 
@@ -290,6 +231,8 @@ def main() -> None:
         JAPAN.update({f"data.{part}": os.fspath(options.japan / f"{part}.csv") for part in ("products", "agents")})
     warnings.simplefilter("ignore")
     estimate(MODELS / "nevo.toml")  # Loads IPOPT.
+    for module in ("logit", "shares", "share_solves", "pricing"):
+        compiled(module)
     for name in options.parts or PARTS:
         publish("performance.md", name, markdown(*PARTS[name]()), options.write)
         for file, plot in PLOTS.items() if options.write else ():

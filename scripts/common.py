@@ -3,8 +3,11 @@
 import argparse
 import re
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
+Table = tuple[list[str], list[list[Any]]]
+"""A header and rows."""
 
 
 def arguments(doc: str, name: str, replications: int | None = None) -> argparse.ArgumentParser:

@@ -1,4 +1,4 @@
-"""Estimates whose markets stay on the workers of a real local Dask cluster, against the same estimates in one process."""
+"""Estimates whose markets stay on the workers of a real local Dask cluster, against the same ones in one process."""
 
 import shutil
 

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from mpec_demand import compare, cores, estimate, load
-from mpec_demand.jobs import multistart as starts
+from mpec_demand.parallel import dask_jobs
 from mpec_demand.parallel.worker import ON_ONE_CORE, Worker, WorkerError, in_parallel
 from tests.economies import demand_model, economy
 
@@ -50,7 +50,7 @@ def test_a_slow_and_noisy_start_up(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     with Worker(threads=1) as worker:
         assert worker.call(os.getenv, "OPENBLAS_NUM_THREADS", timeout=1) == "1"
-        assert worker.call(eval, "__import__('mpec_demand.parallel.worker').jobs.worker.ON_ONE_CORE.is_set()")
+        assert worker.call(eval, "__import__('mpec_demand.parallel.worker').parallel.worker.ON_ONE_CORE.is_set()")
         assert worker.call(eval, "__import__('sys').modules['sitecustomize'].__file__").startswith(str(tmp_path))
 
 
@@ -72,7 +72,7 @@ def test_a_script_needs_no_guard_and_its_workers_end_with_it(ending, tmp_path):
 
 def test_many_starts_in_a_job_stay_in_its_process(monkeypatch):
     monkeypatch.setattr(ON_ONE_CORE, "is_set", lambda: True)
-    monkeypatch.setattr(starts, "in_parallel", lambda *_: pytest.fail("It started processes."))
+    monkeypatch.setattr(dask_jobs, "in_parallel", lambda *_: pytest.fail("It started processes."))
     result = estimate(demand_model(solver={"starts": 3, "workers": 3}), *economy(price_tastes=False))
     assert result.tables["minima"]["starts"].sum() == 3
 

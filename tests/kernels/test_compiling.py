@@ -27,9 +27,11 @@ def test_a_small_first_run_does_not_load_the_compiler(tmp_path):
 
 def test_workers_that_start_together_compile_once(tmp_path):
     code = """
+from numba.core import event
 from mpec_demand.kernels.compiling import compiled
-cells = compiled("logit").probabilities.__closure__
-print(*(sum(cell.cell_contents.stats.cache_misses.values()) for cell in cells if hasattr(cell.cell_contents, "stats")))
+with event.install_recorder("numba:compile") as events:
+    compiled("logit")
+print(int(bool(events.buffer)))
 """
     workers = [python(code, tmp_path) for _ in range(3)]
     assert sorted(worker.communicate()[0].strip() for worker in workers) == ["0", "0", "1"]
