@@ -4,6 +4,7 @@ The step is p ← p + R / |Λ|, with the conduct's conditions R and its own slop
 high that nobody buys does not pass for a solution.
 """
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -15,6 +16,7 @@ from ..equations.demand import Demand
 from ..equations.market import ProductData
 from ..inputs.expression import evaluate
 from ..kernels.batches import Batch, gather
+from ..kernels.compiling import spend
 from ..kernels.fixed_point import iterate
 from ..kernels.logit_prices import LogitPrices
 from ..kernels.markets import Markets
@@ -24,6 +26,7 @@ from ..problem.problem import Problem
 TOLERANCE = 1e-10
 SOLVED = 1e-8
 """The largest |R_j / s_j| that still counts as an equilibrium."""
+MOST_MIXED = 40
 _PRICED_FIELDS = [
     part + end
     for part in ("linear", "random")
@@ -171,7 +174,12 @@ class PriceGame:
             going[size <= tolerance] = False
             return change, size
 
-        price, error, _ = iterate("anderson", unsolved_step, start, tolerance, 40)
+        if self.tuned is not None and self.tuned.fused:
+            price, error = self.tuned.mix(start, self.costs, self.free, tolerance, MOST_MIXED)
+        else:
+            began = time.perf_counter()
+            price, error, _ = iterate("anderson", unsolved_step, start, tolerance, MOST_MIXED)
+            spend(self.batch.problem, 0.0 if self.tuned is None else time.perf_counter() - began)
         if (unsolved := error[:, 0, 0] > 10 * tolerance).any():
             price[unsolved], error[unsolved] = self.only(unsolved).climb(start[unsolved])
         return price, error

@@ -36,7 +36,8 @@ def spend(problem: Problem, seconds: float) -> None:
         _spent[0] += seconds
 
 
-def is_worthwhile(problem: Problem) -> bool:
+def is_worthwhile(problem: Problem, *more: str) -> bool:
+    """`more` names modules that are needed besides those for estimation."""
     if (choice := problem.spec.solver.kernels) != "auto":
         return choice == "compiled"
     if (work := _work(problem)) < WORTH_LOADING:
@@ -45,6 +46,7 @@ def is_worthwhile(problem: Problem) -> bool:
         "logit",
         "shares",
         "share_solves",
+        *more,
         *["pricing"] * problem.structure.supply,
         *["condition_gradient"] * bool(problem.choices),
     ]

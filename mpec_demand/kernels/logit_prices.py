@@ -3,6 +3,8 @@
 One exponential and four matrix products give  R_j = s_j + η_j Λ_j − Σ_i w_i a_i P_ij m_i,f(j),  Λ_j = Σ_i w_i a_i P_ij.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array
@@ -21,7 +23,7 @@ class LogitPrices:
     @staticmethod
     def serves(batch: Batch) -> bool:
         plain = is_plain_logit(batch.problem) and batch.problem.linear_money
-        return plain and (is_worthwhile(batch.problem) or batch.owners[1].shape[1] <= MOST_FIRMS + 1)
+        return plain and (is_worthwhile(batch.problem, "prices") or batch.owners[1].shape[1] <= MOST_FIRMS + 1)
 
     def __init__(self, batch: Batch, theta: Array, delta: Array) -> None:
         """`delta` is mean utility at the batch's own prices, T × J × 1."""
@@ -30,18 +32,27 @@ class LogitPrices:
             consumer_tastes(batch, theta),
             theta[batch.problem.structure.beta, None],
         )
-        self.batch, self.fused = batch, is_worthwhile(batch.problem)
+        self.batch, self.fused = batch, is_worthwhile(batch.problem, "prices")
         self.owner = None if self.fused else batch.market.firms[0].member.dense
         self.slope = products.linear_slope[:, :1] @ beta + products.random_slope[:, :1] @ tastes[:, 1:]
         self.left = np.concatenate([delta + UNAVAILABLE * batch.padding, products.random, 0 * delta], axis=-1)
         self.right = np.concatenate([tastes, self.slope], axis=1)
 
+    @property
+    def _market(self) -> tuple[Any, ...]:
+        return self.left, self.right, self.batch.weights[:, 0], self.batch.owners
+
+    def mix(self, start: Array, costs: Array, free: Array, tolerance: float, most: int) -> tuple[Array, Array]:
+        """Prices and each market's error, from the whole of Anderson's iteration in the compiled loops."""
+        game = self.batch.products.price[..., 0], costs[..., 0], free[..., 0], self.batch.problem.price_scale
+        errors = compiled("prices").mix(self._market, game, price := start[..., 0].copy(), tolerance, most)
+        return price[..., None], errors[:, None, None]
+
     def gradient(self, price: Array, markup: Array, wanted: Array) -> tuple[Array, Array, Array]:
         """The shares, R and Λ, in at least the markets at the `wanted` positions."""
         self.left[..., -1:] = price - self.batch.products.price
         if self.fused:
-            given = self.left, self.right, self.batch.weights[:, 0], markup[..., 0], self.batch.owners
-            return tuple(compiled("logit").price_conditions(*given, wanted)[..., None])
+            return tuple(compiled("prices").conditions(self._market, markup[..., 0], wanted).swapaxes(0, 1)[..., None])
         odds = self.left @ self.right
         outside: Array | float = 1.0
         if not odds.max() < SAFE_UTILITY:

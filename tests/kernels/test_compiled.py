@@ -12,10 +12,13 @@ from numpy.testing import assert_allclose
 
 from mpec_demand import evaluate
 from mpec_demand.equilibrium.economy import Economy
+from mpec_demand.equilibrium.prices import PriceGame, Primitives, Repricing
 from mpec_demand.estimation.progress import Progress
 from mpec_demand.estimation.stages import Stages
 from mpec_demand.kernels import fused, fused_shares
+from mpec_demand.kernels.batches import make_batches
 from mpec_demand.kernels.compiling import compiled
+from mpec_demand.kernels.fixed_point import iterate
 from mpec_demand.kernels.fused import FusedKernel
 from mpec_demand.kernels.general import GeneralKernel
 from mpec_demand.kernels.logit_prices import LogitPrices
@@ -154,6 +157,22 @@ def test_a_merger_and_its_checks(shape, monkeypatch):
     for tables in tuned:
         for ours, theirs in zip(tables, general, strict=True):
             pd.testing.assert_frame_equal(ours, theirs, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 5, 9])
+def test_compiled_mixing_takes_the_same_steps(steps):
+    """Some prices are held, and the starts are far enough out for some mixed steps to be refused."""
+    problem = problem_of(supply_model(solver__kernels="compiled"), *economy())
+    price, rng = problem.data.price, np.random.default_rng(steps)
+    theta, held = np.nan_to_num(problem.parameters.start), 1.0 * (rng.random(price.shape) < 0.2)
+    primitives = Primitives(theta, problem.data.log_share, 0.6 * price, held)
+    for batch in make_batches(problem, threads=1):
+        game = PriceGame(batch, Repricing(problem), primitives)
+        start = batch.take(price * rng.uniform(0.3, 3, price.shape))
+        with np.errstate(all="ignore"):
+            expected = iterate("anderson", game.step, start, 1e-10, steps)
+        for ours, theirs in zip(game.tuned.mix(start, game.costs, game.free, 1e-10, steps), expected, strict=False):
+            assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
 
 
 @given(st.lists(st.floats(-2000, 2000) | st.floats(-3, 3), min_size=1, max_size=30))

@@ -1,16 +1,14 @@
-"""A logit's probabilities, and Bertrand's conditions at any prices, each in a few fused passes."""
+"""A logit's probabilities, in a few fused passes."""
 
 import numpy as np
 
 from ...arrays import Array
 from .tiles import LENGTH, SET, combine
-from .tools import Cube, Firms, Indices, Matrix, clear, entry, exp, loops
-
-BLOCK_CELLS = 2**14
+from .tools import Cube, Indices, Matrix, clear, entry, exp, loops
 
 
 @loops
-def _odds(left: Array, tastes: Array, odds: Array, first: int, ceiling: Array, total: Array) -> None:
+def fill_odds(left: Array, tastes: Array, odds: Array, first: int, ceiling: Array, total: Array) -> None:
     """exp(u − ceiling) for u = left @ tastes, and as many consumers from `first` on as `total` has room for.
 
     The ceiling is zero unless some utility proves so large that it might overflow.
@@ -52,7 +50,7 @@ def probabilities(left: Cube, tastes: Cube, weights: Matrix, sizes: Indices, fou
         for first in range(0, consumers, LENGTH):
             stop = first + LENGTH
             total, w = totals[t, first:stop], weights[t, first:stop]
-            _odds(left[t, : sizes[t]], tastes[t, :, first:stop], odds, first, ceilings[t, first:stop], total)
+            fill_odds(left[t, : sizes[t]], tastes[t, :, first:stop], odds, first, ceilings[t, first:stop], total)
             for i in range(len(total)):
                 inverse[i] = 1 / total[i]
             for j in range(sizes[t] - 1, -1, -1):  # The last rows are still in the cache.
@@ -62,45 +60,3 @@ def probabilities(left: Cube, tastes: Cube, weights: Matrix, sizes: Indices, fou
                     share += w[i] * row[i]
                 shares[t, j] += share
     return shares, totals, ceilings
-
-
-@entry
-def price_conditions(left: Cube, tastes: Cube, weights: Matrix, markup: Matrix, firms: Firms, wanted: Indices) -> Array:
-    """The shares, R and Λ (3 × T × J) for u = left @ tastes, where the last row of tastes is the price slope.
-
-    Only the `wanted` markets are worked out.
-    """
-    (count, products, terms), consumers = left.shape, tastes.shape[2]
-    width = -(-consumers // (16 * -(-consumers // max(64, BLOCK_CELLS // products)))) * 16
-    found, odds, own = np.zeros((3, count, products)), np.zeros((products, width)), np.zeros((terms, width))
-    ceiling, total, w, margin = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
-    for t in wanted:
-        for first in range(0, consumers, width):
-            clear(w)
-            for k in range(terms):
-                row = tastes[t, k, first : first + width]
-                for i in range(len(row)):
-                    own[k, i] = row[i]
-            _odds(left[t, : firms.starts[t, -1]], own, odds, 0, ceiling, total)
-            row = weights[t, first : first + width]
-            for i in range(len(row)):
-                total[i] = 1 / total[i]
-                w[i] = row[i] * total[i]
-            for f in range(firms.starts.shape[1] - 1):
-                clear(margin)
-                for place in range(firms.starts[t, f], firms.starts[t, f + 1]):
-                    j = firms.order[t, place]
-                    eta = markup[t, j]
-                    for i in range(width):
-                        margin[i] += eta * odds[j, i] * total[i]
-                for place in range(firms.starts[t, f], firms.starts[t, f + 1]):
-                    j, share, slope, lost = firms.order[t, place], 0.0, 0.0, 0.0
-                    for i in range(width):
-                        weighted = w[i] * odds[j, i]
-                        share += weighted
-                        slope += weighted * own[terms - 1, i]
-                        lost += weighted * own[terms - 1, i] * margin[i]
-                    found[0, t, j] += share
-                    found[1, t, j] += share + markup[t, j] * slope - lost
-                    found[2, t, j] += slope
-    return found
