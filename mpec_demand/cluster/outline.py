@@ -1,5 +1,6 @@
 """The client's view of the whole problem: its parameters and moments, and a few rows with its cross products."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -147,6 +148,19 @@ class Groupings:
         return found
 
 
+def joined_notes(by_part: Sequence[Sequence[str]]) -> list[str]:
+    """A note stands for the whole data only if every part gives it, and it counts no rows."""
+    return list(
+        dict.fromkeys(
+            text
+            if len(by_part) == 1 or (all(text in other for other in by_part) and not re.search(r"\brows?\b", text))
+            else f"Among worker {number}'s markets: {text}"
+            for number, own in enumerate(by_part, 1)
+            for text in own
+        )
+    )
+
+
 def set_up(crew: Crew, plan: Plan) -> tuple[Outline, Groupings, list[Description]]:
     spec, notes = plan.assignments[0].spec, list[str]()
     crew.each("read", [(each,) for each in plan.assignments], setting_up=True)
@@ -158,7 +172,7 @@ def set_up(crew: Crew, plan: Plan) -> tuple[Outline, Groupings, list[Description
     groupings, rows = Groupings(spec, parts), sum(part.rows for part in parts)
     effects = groupings.effects([part.totals for part in parts], [part.squares for part in parts])
     triangles = crew.each("triangles", [(own,) for own in effects], setting_up=True)
-    notes += [*plan.notes, *(note for part in parts for note in part.notes)]
+    notes += [*plan.notes, *joined_notes([part.notes for part in parts])]
     if all(part.unidentified for part in parts):
         notes.append(
             f"Each worker found this in its own markets, so check it in the whole data. {parts[0].unidentified}"

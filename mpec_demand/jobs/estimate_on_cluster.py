@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..cluster.kept import Kept
-from ..cluster.outline import refuse_unsupported
+from ..cluster.outline import joined_notes, refuse_unsupported
 from ..cluster.part import Part
 from ..cluster.plan import make_plan
 from ..cluster.steps import KeptStages
@@ -73,9 +73,4 @@ def _outputs(kept: Kept, fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     products = pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)
     for name in products.columns[products.dtypes == "object"]:  # One part's labels may all be whole numbers.
         products[name] = products[name].astype(str)
-    cautions = [
-        text if all(text in other for other in found) else f"Among worker {number}'s markets: {text}"
-        for number, own in enumerate(found, 1)
-        for text in own
-    ]
-    return products, list(dict.fromkeys(cautions))
+    return products, joined_notes(found)

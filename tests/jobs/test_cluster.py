@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mpec_demand import InputError, Model, estimate, load
+from mpec_demand.cluster.outline import joined_notes
 from mpec_demand.estimation.progress import Progress
 from mpec_demand.jobs.main import main
 from mpec_demand.parallel import crew, sharing
@@ -172,3 +173,11 @@ def test_mistakes(settings, message, data, cluster):
 def test_a_cluster_needs_something_to_share():
     with pytest.raises(InputError, match=r"Set solver\.starts"):
         estimate(Model(demand={"linear": "1 + x"}), economy()[0], scheduler="tcp://127.0.0.1:1")
+
+
+def test_a_count_of_one_workers_rows_is_not_passed_off_as_the_total():
+    general, counted = "The weights are equal.", "'NA' is in 5 rows."
+    assert joined_notes([[general, counted], [counted, general]]) == [
+        general,
+        *(f"Among worker {number}'s markets: {counted}" for number in (1, 2)),
+    ]
