@@ -231,7 +231,7 @@ def main() -> None:
         JAPAN.update({f"data.{part}": os.fspath(options.japan / f"{part}.csv") for part in ("products", "agents")})
     warnings.simplefilter("ignore")
     estimate(MODELS / "nevo.toml")  # Loads IPOPT.
-    for module in ("logit", "shares", "share_solves", "pricing", "prices"):
+    for module in ("logit", "shares", "share_solves", "pricing", "prices", "nests"):
         compiled(module)
     for name in options.parts or PARTS:
         publish("performance.md", name, markdown(*PARTS[name]()), options.write)

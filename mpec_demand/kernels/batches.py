@@ -144,9 +144,16 @@ class Batch:
 
     @cached_property
     def owners(self) -> tuple[Array, Array, Array]:
-        """The fields of `compiled.tools.Firms`. Padded products are in no firm's list."""
-        assert self.problem.firms is not None
-        codes = np.where(self.rows < 0, len(self.problem.firms), self.problem.firms.codes[self.rows])
+        return self._members(self.problem.firms)
+
+    @cached_property
+    def nest_members(self) -> tuple[Array, Array, Array]:
+        return self._members(self.problem.nests)
+
+    def _members(self, groups: Groups | None) -> tuple[Array, Array, Array]:
+        """The fields of `compiled.tools.Firms`. Padded products are in no group's list."""
+        assert groups is not None
+        codes = np.where(self.rows < 0, len(groups), groups.codes[self.rows])
         order, markets = np.argsort(codes, axis=1, kind="stable"), np.arange(len(codes))[:, None]
         new = (np.diff(codes[markets, order], axis=1, prepend=-1) != 0) & (self.rows >= 0)
         local, firm = new.cumsum(axis=1) - 1, np.empty_like(order)

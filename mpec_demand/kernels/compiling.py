@@ -50,10 +50,13 @@ def is_worthwhile(problem: Problem, *more: str) -> bool:
         *["pricing"] * problem.structure.supply,
         *["condition_gradient"] * bool(problem.choices),
     ]
+    needed = needed if problem.nests is None else ["nests"]
     return work >= WORTH_COMPILING or _spent[0] > PATIENCE or all(map(_is_compiled, needed))
 
 
 def _work(problem: Problem) -> float:
+    if problem.nests is not None:
+        return 4 * problem.cells
     return problem.cells * (1 + 2 * problem.structure.supply + 2 * bool(problem.micro) + 30 * bool(problem.choices))
 
 

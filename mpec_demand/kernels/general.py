@@ -4,9 +4,14 @@ Solves use the structure of a `Response`, which for each consumer is diagonal le
 Arrays by product are T × J × K.
 """
 
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array
+from ..equations.choice import Choices
 from ..equations.conduct import Bertrand
 from ..equations.program import pricing_equations, share_equations
 from ..equations.responses import Response
@@ -38,8 +43,10 @@ def splits_by_firm(problem: Problem) -> bool:
 class GeneralShares:
     """The share block at one δ, with the methods of `Shares`."""
 
-    def __init__(self, batch: Batch, theta: Array, delta: Array) -> None:
-        self.batch, self.delta, self.demand = batch, delta, batch.demand(theta, delta)
+    def __init__(self, batch: Batch, theta: Array, delta: Array, choices: Choices[Any] | None = None) -> None:
+        """A tuned kernel may bring the `choices`."""
+        self.batch, self.delta, choose = batch, delta, None if choices is None else lambda _: choices
+        self.demand = batch.problem.structure.demand(batch.market, theta[None, :, None], delta, choose)
         self.shares, self.residual = self.demand.shares + batch.padding, share_equations(self.demand)
 
     def inclusive_value(self) -> Array:
@@ -114,9 +121,8 @@ class GeneralKernel:
         batch, theta = self.batch, theta_jet(self.theta, moving, None)
         self._moving, self._delta, self._markup = moving, shares.delta, markup
         self._share_matrix, self._shares = shares.matrix(), shares.shares
-        equation = share_equations(batch.demand(theta, shares.delta))
-        residuals = [equation.value]
-        self._tangents = [self._share_matrix.solve(-shares.shares * _with_residual(equation))]
+        residuals = [shares.residual]
+        self._tangents = [self._share_matrix.solve(-shares.shares * self._share_changes(shares))]
         if markup is not None:
             self._pricing = PricingMatrix(shares)
             demand = batch.demand(theta, column_jet(shares.delta, self._tangents[0], None))
@@ -125,18 +131,29 @@ class GeneralKernel:
             self._tangents.append(self._pricing.solve(-np.exp(batch.products.log_share) * _with_residual(equation)))
         return np.concatenate(residuals, axis=-1), np.stack(self._tangents, axis=2)
 
+    def _share_changes(self, shares: GeneralShares) -> Array:
+        """The share equations' tangents at fixed δ, and then their residual."""
+        theta = theta_jet(self.theta, self._moving, None)
+        return _with_residual(share_equations(self.batch.demand(theta, shares.delta)))
+
     def curvature(self, adjoints: Array) -> Array:
         batch, tape = self.batch, Tape()
         delta = column_jet(self._delta, self._tangents[0], tape)
-        demand = batch.demand(theta_jet(self.theta, self._moving, tape), delta)
+        demand = cache(lambda: batch.demand(theta_jet(self.theta, self._moving, tape), delta))
         on_delta, total = adjoints[..., :1], np.zeros(1)
         if self._markup is not None:
-            equation = pricing_equations(demand, self.conduct, column_jet(self._markup, self._tangents[1], tape))
+            equation = pricing_equations(demand(), self.conduct, column_jet(self._markup, self._tangents[1], tape))
             multipliers = -np.exp(batch.products.log_share) * self._pricing.solve(adjoints[..., 1:], transposed=True)
             (pulled,), total = tape.sweep([(equation, multipliers)], [delta])
             on_delta = on_delta + pulled
         multipliers = -self._shares * self._share_matrix.solve_transposed(on_delta)
-        return total + tape.sweep([(share_equations(demand), multipliers)], [delta])[1]
+        return total + self._share_curvature(
+            multipliers, lambda: tape.sweep([(share_equations(demand()), multipliers)], [delta])[1]
+        )
+
+    def _share_curvature(self, multipliers: Array, by_jets: Callable[[], Array]) -> Array:
+        """Of the share equations, weighted by `multipliers`."""
+        return by_jets()
 
 
 def _with_residual(equation: Jet) -> Array:

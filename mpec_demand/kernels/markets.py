@@ -17,6 +17,7 @@ from ..problem.problem import Problem
 from . import compiling
 from .batches import BATCH_CELLS, Batch, assemble, make_batches
 from .fused import FusedKernel
+from .fused_nests import NestedKernel
 from .general import GeneralKernel
 from .integrals import integrals
 from .inversion import Kernel, invert
@@ -78,10 +79,14 @@ class Markets:
     def use(self, problem: Problem) -> None:
         """Work on this problem from now on."""
         self.problem = problem
-        self.kernel: Callable[[Batch, Array], Kernel] = GeneralKernel
-        if is_plain_logit(problem):
-            self.kernel = FusedKernel if compiling.is_worthwhile(problem) else LogitKernel
+        self.kernel: Callable[[Batch, Array], Kernel] = LogitKernel if is_plain_logit(problem) else GeneralKernel
+        self._compiled = next((each for each in (FusedKernel, NestedKernel) if problem.components <= each.SERVES), None)
+        self._compile_if_worthwhile()
         self.batches = make_batches(problem, self.threads, batch_cells(problem))
+
+    def _compile_if_worthwhile(self) -> None:
+        if self._compiled is not None and compiling.is_worthwhile(self.problem):
+            self.kernel, self._compiled = self._compiled, None
 
     def __enter__(self) -> Self:
         # Freeing one large block teaches glibc to reuse blocks up to that size. Otherwise it maps each temporary
@@ -107,9 +112,9 @@ class Markets:
 
         items, began = list(items), time.perf_counter()
         found = list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
-        if self.kernel is LogitKernel:
+        if self._compiled is not None:
             compiling.spend(self.problem, time.perf_counter() - began)
-            self.kernel = FusedKernel if compiling.is_worthwhile(self.problem) else LogitKernel
+            self._compile_if_worthwhile()
         return found
 
     def by_row(self, task: Callable[[Batch], Array]) -> Array:

@@ -20,6 +20,7 @@ from mpec_demand.kernels.batches import make_batches
 from mpec_demand.kernels.compiling import compiled
 from mpec_demand.kernels.fixed_point import iterate
 from mpec_demand.kernels.fused import FusedKernel
+from mpec_demand.kernels.fused_nests import NestedKernel
 from mpec_demand.kernels.general import GeneralKernel
 from mpec_demand.kernels.logit_prices import LogitPrices
 from mpec_demand.kernels.markets import Markets
@@ -36,6 +37,10 @@ MODELS = {
         demand__beta={"prices": -3, "log(prices):x": -0.1},
         demand__sigma={"x": 0.8, "log(prices)": 0.3, "prices": {"fixed": 0.1}},
     ),
+    "a rho for each nest": demand_model(
+        demand__nests="nest", demand__rho_by_nest=True, demand__rho=0.4, demand__pi={"x": {"income": 0.2}}
+    ),
+    "firms as nests, with supply": supply_model(demand__nests="firm_ids", demand__rho=0.7),
     "chosen": chosen_model(),
     "chosen, with micro moments": chosen_model(
         micro={"observations": 500, "moments": [{"agents": "income", "given_products": "1", "value": 1.0}]}
@@ -51,7 +56,7 @@ def assert_close(actual, expected, tolerance=1e-9):
 def compare(model, products, agents, seed):
     problem, rng = problem_of(model.override(COMPILED), products, agents), np.random.default_rng(seed)
     with Markets(problem) as markets:
-        assert markets.kernel is FusedKernel
+        assert markets.kernel is (FusedKernel if problem.nests is None else NestedKernel)
         criterion, point = Stages(markets, Progress(problem.spec.solver), optimise=False).first()
         criterion = Criterion(criterion.problem, criterion.root, held=problem.parameters.free)
         off = replace(point, variables=point.variables * rng.uniform(0.97, 1.03, point.variables.shape))
@@ -142,6 +147,21 @@ def test_a_focus_gives_that_firms_derivatives():
     first = np.array([problem.firms.codes[rows[-1]] for rows in problem.markets.members])
     focus = problem.firms.codes == first[problem.markets.codes]
     assert_close(whole.derivatives(focus)["foc[x]"][focus], whole.derivatives()["foc[x]"][focus])
+
+
+@given(seed=st.integers(0, 1000), rho=st.sampled_from([-0.5, 0.0, 0.5, 0.99]), spread=st.sampled_from([1, 30, 900]))
+@settings(max_examples=25)
+def test_nested_probabilities_at_any_utility(seed, rho, spread):
+    problem, rng = problem_of(MODELS["a rho for each nest"], *economy()), np.random.default_rng(seed)
+    theta = spread * rng.normal(size=len(problem.parameters.names)) / 10
+    theta[problem.structure.rho] = rho * rng.uniform(0.9, 1, 1)
+    for batch in make_batches(problem, threads=1):
+        delta = spread * rng.normal(size=batch.padding.shape) * (1 - batch.padding)
+        with np.errstate(divide="ignore"):
+            ours, general = (kind(batch, theta).shares(delta).demand.choices for kind in (NestedKernel, GeneralKernel))
+        assert_allclose(ours.inclusive_value, general.inclusive_value, rtol=1e-10, atol=1e-12)
+        for level, expected in zip(ours.levels, general.levels, strict=True):
+            assert_allclose(level.probability, expected.probability, rtol=1e-7, atol=1e-290)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
