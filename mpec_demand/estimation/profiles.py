@@ -5,7 +5,7 @@ parameter held at its true value, its minimum over the other p − 1 is chi-squa
 however weakly that one is identified.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,8 @@ GROWTH = 1.8
 FARTHEST = 30.0
 """In units of utility, or in multiples of the estimate. A set that reaches so far is taken to be unbounded."""
 MOST_ITERATIONS = 30
+MOST_VALLEYS = 2
+"""That are followed for one parameter, besides the estimate's own."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,14 @@ class Trial:
     objective: float
     converged: bool
     point: Point
+
+
+Traces = dict[int, dict[float, Trial]]
+"""By the parameter's position, and its value."""
+
+
+def _all(found: Traces) -> list[Trial]:
+    return [trial for trials in found.values() for trial in trials.values()]
 
 
 class Profiler:
@@ -69,10 +79,34 @@ class Profiler:
                 break
         return known[value]
 
-    def trace(self, position: int, error: float, values: Sequence[float] | None) -> dict[float, Trial]:
-        """Outwards from the minimum, until the objective is clearly past both critical values or the value is far."""
-        parameters, centre = self.problem.parameters, float(self.best.point.theta[position])
-        known, unit = {centre: self.best}, max(abs(centre), 1 / parameters.scale[position])
+    def traces(self, wanted: Mapping[int, Sequence[float] | None], errors: Array) -> Traces:
+        """One parameter's search may find a valley that another's missed. That one then follows it too."""
+        found = {at: self.trace(at, errors[at], values, self.best) for at, values in wanted.items()}
+        for at in [*wanted] * MOST_VALLEYS:
+            self.best = min(_all(found), key=lambda trial: trial.objective)
+            if missed := self.left_out(found, at):
+                seed = replace(min(missed, key=lambda trial: trial.objective), converged=False)
+                found[at] = lower_envelope(found[at], self.trace(at, errors[at], wanted[at], seed))
+        self.best = min(_all(found), key=lambda trial: trial.objective)
+        return found
+
+    def left_out(self, found: Traces, position: int) -> list[Trial]:
+        """The trials that are clearly below a critical value, and yet outside this parameter's set."""
+        missed = []
+        for threshold in (self.critical, self.best.objective + self.rise):
+            pieces = confidence_set(found[position], threshold, np.array([-np.inf, np.inf]))
+            missed += [
+                trial
+                for trial in _all(found)
+                if trial.objective < threshold - self.rise / 4
+                and not any(lower <= trial.point.theta[position] <= upper for lower, upper in pieces)
+            ]
+        return missed
+
+    def trace(self, position: int, error: float, values: Sequence[float] | None, seed: Trial) -> dict[float, Trial]:
+        """Outwards from the seed, until the objective is clearly past both critical values or the value is far."""
+        parameters, centre = self.problem.parameters, float(seed.point.theta[position])
+        known, unit = {centre: seed}, max(abs(centre), 1 / parameters.scale[position])
         for value in sorted(values or (), key=lambda value: abs(value - centre)):
             self.at(position, float(value), known)
         thresholds = [self.critical, self.best.objective + self.rise]
@@ -91,6 +125,16 @@ class Profiler:
                     for value in rough:
                         self.at(position, value, known)
         return dict(sorted(known.items()))
+
+
+def lower_envelope(one: dict[float, Trial], other: dict[float, Trial]) -> dict[float, Trial]:
+    """Of two valleys, the trials of each that the other does not pass beneath."""
+    kept = {}
+    for own, rival in ((one, other), (other, one)):
+        heights = [trial.objective for trial in rival.values()]
+        beneath = np.interp(list(own), list(rival), heights, left=np.inf, right=np.inf)
+        kept |= {value: own[value] for value, low in zip(own, beneath, strict=True) if not low < own[value].objective}
+    return dict(sorted(kept.items()))
 
 
 def crossings(trials: dict[float, Trial], threshold: float) -> list[tuple[float, float]]:

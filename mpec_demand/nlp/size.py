@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..kernels.compiling import is_worthwhile
 from ..kernels.fused import forgets
 from ..kernels.general import splits_by_firm
 from ..kernels.logit import is_plain_logit
@@ -14,6 +15,7 @@ from ..problem.problem import Problem
 
 CHEAP_WORK = 1e5
 """The full form is chosen automatically while its Hessian costs less than this, about 2 ms."""
+NUMBA_BYTES = 110 * 2**20
 MOST_FULL_PRODUCTS = 1000
 MOST_PYOMO_WORK = 1e6
 
@@ -56,7 +58,7 @@ def memory_needed(problem: Problem, form: str) -> float:
     light = forgets(problem) and not general and problem.spec.solver.kernels != "numpy"
     kept = 0.0 if light else 12 * cells * (1 + structure.supply) * (2 if general else 1)
     kept += 8 * np.minimum(products, consumers) @ np.minimum(products, consumers) + 48 * consumers.sum() * directions
-    jets = 16 * general + 7 * problem.has_integrals + 20 * bool(structure.chosen)
+    jets = 16 * general + (7 if general else 2) * problem.has_integrals + 25 * bool(structure.chosen)
     arrays = jets * directions or 3 + 6 * structure.supply
     working = 8 * largest * arrays
     if structure.chosen or not splits_by_firm(problem):
@@ -72,7 +74,7 @@ def memory_needed(problem: Problem, form: str) -> float:
         working += 8 * (products * consumers).max() * 50 * blocks
     solving = kept + working * min(thread_count(problem), len(products)) + 190 * entries
     data = data_bytes(rows, problem.terms, problem.moment_count, problem.agents)
-    return data + solving + 60 * rows * blocks * directions
+    return data + solving + NUMBA_BYTES * is_worthwhile(problem) + 60 * rows * blocks * directions
 
 
 def check_size(problem: Problem, form: str) -> None:

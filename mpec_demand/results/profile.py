@@ -126,13 +126,14 @@ def run_profile(
             raise InputError("The model's equations do not hold at this result, so it has no profile. Estimate again.")
         wanted = _levels(problem) if wanted is None else wanted
         profiler, errors = Profiler(steps.stages, steps.found, level), np.sqrt(np.diag(record.covariance))
-        traces = {at: profiler.trace(at, errors[at], values) for at, values in wanted.items()}
-    minimum = min(trial.objective for trials in traces.values() for trial in trials.values())
+        first, traces = profiler.best.objective, profiler.traces(wanted, errors)
+    minimum = profiler.best.objective
     critical, names = {"robust": profiler.critical, "distance": minimum + profiler.rise}, problem.parameters.names
     points, intervals, unsure, short = [], [], [], []
     for at, trials in traces.items():
         points += [(names[at], value, trial.objective, trial.converged) for value, trial in trials.items()]
         bounds = record.parameters.iloc[at][["lower", "upper"]].to_numpy()
+        unsure += [names[at]] * bool(profiler.left_out(traces, at))
         for kind, threshold in critical.items():
             pieces = confidence_set(trials, threshold, bounds)
             intervals += [(names[at], kind, *piece) for piece in pieces or [(np.nan, np.nan)]]
@@ -146,6 +147,11 @@ def run_profile(
     if unsure:
         warnings.append(
             f"No minimum was verified just outside the set of {listing(sorted(set(unsure)))}, so it may be larger."
+        )
+    if minimum < first - profiler.rise / 4:
+        warnings.append(
+            f"The objective has several valleys. It is {number(first, 5)} at the minimum nearest the estimate, and "
+            "lower elsewhere, so the model is weakly identified and a set may have pieces that were not found."
         )
     if short:
         warnings.append(
