@@ -210,7 +210,7 @@ def workers() -> Table:
 
 
 def profile() -> Table:
-    cases = [example("nevo"), example("blp"), *(speed_design(name, **LARGE[name]) for name in list(LARGE)[1:])]
+    cases = [example("nevo"), example("blp"), *(speed_design(name, **LARGE[name]) for name in LARGE)]
     return kernel_shares(cases)
 
 

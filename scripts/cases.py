@@ -16,7 +16,6 @@ pyblp.options.weights_tol = np.inf
 MODELS = Path(__file__).resolve().parent.parent / "models"
 LARGE = {  # Settings of `simulate`.
     "50 × 25 × 1,000": {"markets": 50, "products": 25, "consumers": 1000},
-    "500 × 25 × 1,000": {"markets": 500, "products": 25, "consumers": 1000},
     "10 × 500 × 500": {"markets": 10, "products": 500, "consumers": 500, "intercept": -4},
     "2 × 3,000 × 200": {"markets": 2, "products": 3000, "consumers": 200, "intercept": -6},
     "10 × 250 × 250 with supply": {"markets": 10, "products": 250, "consumers": 250, "intercept": -2, "supply": True},

@@ -28,7 +28,7 @@ GROWTH = [
     for keys in ((), ("products",), ("markets",), ("consumers",), ("products", "consumers"))
 ]
 MILLION = {"markets": 200, "products": 5000, "consumers": 200, "intercept": -7}
-SPREAD = {"markets": 200, "products": 500, "consumers": 2000, "intercept": -4}
+SPREAD = {"markets": 100, "products": 500, "consumers": 2000, "intercept": -4}
 
 
 def shape(settings: dict[str, Any]) -> str:
@@ -106,19 +106,17 @@ def local_cluster(workers: int) -> Any:
 
 
 def cluster_speed() -> Table:
-    """Each time is the median of three runs, of which the first also loads the package on the workers."""
-    rows = []
-    with in_parquet(SPREAD) as model:
-        local = estimate(model)
-        for workers in (1, 2):
-            with local_cluster(workers) as cluster:
-                runs = [client_run(model, cluster.scheduler_address) for _ in range(3)]
-            seconds = statistics.median(run[0] for run in runs)
-            if not rows:
-                first = seconds
-            gap = max(np.abs(run[2] / local.params - 1).max() for run in runs)
-            rows.append([workers, f"{seconds:.1f}", f"**{first / seconds:.2f}**", f"{gap:.0e}"])
-    return ["workers", "seconds", "speed-up", "largest relative gap from the local estimate"], rows
+    """The two clusters take turns, after a small estimate that loads the package on their workers."""
+    with in_parquet(SPREAD) as model, in_parquet(BASE) as small, local_cluster(1) as one, local_cluster(2) as two:
+        local, addresses = estimate(model), (one.scheduler_address, two.scheduler_address)
+        for address in addresses:
+            client_run(small, address)
+        rounds = [[client_run(model, address) for address in addresses] for _ in range(3)]
+    print([[round(run[0], 1) for run in each] for each in rounds], flush=True)
+    seconds = np.median([[run[0] for run in each] for each in rounds], axis=0)
+    gap = max(np.abs(run[2] / local.params - 1).max() for each in rounds for run in each)
+    row = [shape(SPREAD), *(f"{each:.1f}" for each in seconds), f"**{seconds[0] / seconds[1]:.2f}**", f"{gap:.0e}"]
+    return ["problem", "one worker, s", "two, s", "ratio", "relative gap from the local estimate"], [row]
 
 
 def client_run(model: Model, scheduler: str) -> tuple[float, float, Any]:
@@ -134,8 +132,8 @@ def cluster_memory() -> Table:
     rows = []
     for settings in (SPREAD | {"consumers": 200}, SPREAD, MILLION):
         with in_parquet(settings) as model, local_cluster(2) as cluster, Worker() as client:
-            seconds, peak, _ = client.call(client_run, model, cluster.scheduler_address)
+            peak = client.call(client_run, model, cluster.scheduler_address)[1]
             with cluster.get_client() as watcher:
                 workers = sum(watcher.run(peak_bytes).values()) / 2**20
-        rows.append([shape(settings), f"{seconds:.1f}", f"{peak:,.0f}", f"{workers:,.0f}"])
-    return ["markets × products × consumers", "seconds", "client, MiB", "both workers, MiB"], rows
+        rows.append([shape(settings), f"{peak:,.0f}", f"{workers:,.0f}"])
+    return ["markets × products × consumers", "client, MiB", "both workers, MiB"], rows

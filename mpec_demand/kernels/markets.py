@@ -1,9 +1,10 @@
 """`Markets`: a problem's batches and the threads that work through them."""
 
+import ctypes
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self, TypeVar
@@ -61,6 +62,19 @@ def blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def reuse_freed_blocks() -> None:
+    """Otherwise glibc maps each large temporary array afresh, and page faults take a third of the time.
+
+    These are the limits that it would reach by itself in time, though not in a Dask worker, which fixes them low.
+    """
+    trim_threshold, mmap_threshold = -1, -3
+    with suppress(AttributeError, OSError, TypeError):
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(mmap_threshold, 2**25)
+        set_option(trim_threshold, 2**26)
+
+
 def single_threaded() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread. Its own threads spin after each call, and so steal the cores from the batches."""
     return blas().limit(limits=1, user_api="blas")
@@ -89,9 +103,7 @@ class Markets:
             self.kernel, self._compiled = self._compiled, None
 
     def __enter__(self) -> Self:
-        # Freeing one large block teaches glibc to reuse blocks up to that size. Otherwise it maps each temporary
-        # array afresh, and page faults take a third of the time.
-        np.empty(2**25 - 2**16, dtype=np.uint8)
+        reuse_freed_blocks()
         shared = len(self.batches) > 1
         self._exit.enter_context(blas().limit(limits=1 if shared else self.threads, user_api="blas"))
         if self.threads > 1:
