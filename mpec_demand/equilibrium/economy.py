@@ -67,7 +67,8 @@ class Economy:
             return markets.by_row(
                 lambda batch: measure(
                     k := markets.kernel(batch, self.point.theta), k.shares(batch.take(self.point.delta))
-                )
+                ),
+                brief=True,
             )
 
     def refitted(self, theta: Array) -> "Economy":

@@ -31,12 +31,15 @@ def outcome(problem: Problem, primitives: Primitives, start: Array, solve: bool)
     """At the equilibrium prices found from `start` or, without `solve`, at `start` itself and unchecked."""
     repricing = Repricing(problem)
 
-    def task(batch: Batch) -> tuple[Array, Array]:
+    def priced(batch: Batch) -> tuple[PriceGame, Array, Array]:
         game, first = PriceGame(batch, repricing, primitives), batch.take(start)
-        products, totals = measure(game, *(game.solve(first) if solve else (first, np.zeros((len(first), 1, 1)))))
+        return game, *(game.solve(first) if solve else (first, np.zeros((len(first), 1, 1))))
+
+    def checked(solution: tuple[PriceGame, Array, Array]) -> tuple[Array, Array]:
+        game, (products, totals) = solution[0], measure(*solution)
         if solve and (saddle := (totals[:, 2] <= SOLVED) & ~(totals[:, 3] < 0)).any():
             part = game.only(saddle)
-            own, found = measure(part, *part.climb(first[saddle]))
+            own, found = measure(part, *part.climb(game.batch.take(start)[saddle]))
             better = found[:, 2] <= SOLVED
             products[np.flatnonzero(saddle)[better]], totals[np.flatnonzero(saddle)[better]] = (
                 own[better],
@@ -50,7 +53,8 @@ def outcome(problem: Problem, primitives: Primitives, start: Array, solve: bool)
         return np.concatenate([price, *products], axis=-1), np.column_stack([value, rising, errors[:, 0, 0], largest])
 
     with Markets(problem) as markets:
-        products, totals = zip(*markets.each(task, markets.batches), strict=True)
+        solutions = markets.each(priced, markets.batches, brief=not solve)
+        products, totals = zip(*markets.each(checked, solutions, brief=True), strict=True)
         return Outcome(
             pd.DataFrame(
                 assemble(markets.batches, products), columns=["firm_price", "share", "tax", "delta", "own_elasticity"]

@@ -11,6 +11,8 @@ from ..inputs.table import Groups
 from .freedom import inflation
 from .inference import HypothesisTest, efficient_root, hansen_statistic
 
+CACHED_ROWS = 2048
+
 
 @dataclass(frozen=True)
 class LinearFit:
@@ -48,12 +50,13 @@ def _spread(z: Array, residuals: Array, mean: Array | float, covariance: str, cl
     """The covariance of the moments z × residuals."""
     if covariance == "unadjusted":
         return residuals.var() * np.eye(z.shape[1])
-    moments = z * residuals[:, None]
-    moments -= mean
-    if clusters is not None:
-        rows = np.arange(len(z))
-        moments = sparse.csr_array((np.ones(len(z)), (clusters.codes, rows))) @ moments
-    return moments.T @ moments / len(z)
+    if clusters is None:
+        pieces = (slice(first, first + CACHED_ROWS) for first in range(0, len(z), CACHED_ROWS))
+        parts = (z[piece] * residuals[piece, None] - mean for piece in pieces)
+        return np.sum([part.T @ part for part in parts], axis=0) / len(z)
+    sums = sparse.csr_array((residuals, (clusters.codes, np.arange(len(z))))) @ z
+    sums -= np.bincount(clusters.codes)[:, None] * mean
+    return sums.T @ sums / len(z)
 
 
 def complement(z: Array, columns: Array) -> Array:

@@ -16,8 +16,11 @@ EXACT = 1e-11
 
 
 def iterates(products: int, consumers: int, sides: int) -> bool:
-    """Whether conjugate gradients, at about 28 operations a cell for each right side, should beat factoring."""
-    return min(products, consumers) > 28 * sides + 80
+    """Whether conjugate gradients, at about 28 operations a cell for each right side, should beat factoring.
+
+    Factoring gains more than they do from wide vectors.
+    """
+    return min(products, consumers) > (28 * sides + 80) * (1 if compiled("tiles").LANES == 8 else 0.75)
 
 
 class ShareJacobian:

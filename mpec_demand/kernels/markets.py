@@ -28,6 +28,8 @@ Answer = TypeVar("Answer")
 
 THREADED_CELLS = 150_000
 """Smaller problems spend more on handing work to threads than they gain."""
+THREADED_BRIEF_CELLS = 1_000_000
+"""The same, for a task that makes only a pass or two in the compiled loops."""
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class Markets:
         self._pool = None
         self._exit.close()
 
-    def each(self, task: Callable[[Any], Answer], items: Iterable[Any]) -> list[Answer]:
+    def each(self, task: Callable[[Any], Answer], items: Iterable[Any], brief: bool = False) -> list[Answer]:
         """Run a task on each item. Overflow gives inf or NaN quietly, and callers test for those."""
 
         def quietly(item: Any) -> Answer:
@@ -123,15 +125,16 @@ class Markets:
                 return task(item)
 
         items, began = list(items), time.perf_counter()
-        found = list(self._pool.map(quietly, items) if self._pool and len(items) > 1 else map(quietly, items))
+        alone = len(items) < 2 or (brief and self.kernel is FusedKernel and self.problem.cells < THREADED_BRIEF_CELLS)
+        found = list(map(quietly, items) if alone or self._pool is None else self._pool.map(quietly, items))
         if self._compiled is not None:
             compiling.spend(self.problem, time.perf_counter() - began)
             self._compile_if_worthwhile()
         return found
 
-    def by_row(self, task: Callable[[Batch], Array]) -> Array:
+    def by_row(self, task: Callable[[Batch], Array], brief: bool = False) -> Array:
         """Each batch's T × J × K answer, as N × K."""
-        return assemble(self.batches, self.each(task, self.batches))
+        return assemble(self.batches, self.each(task, self.batches, brief))
 
     def solve(self, theta: Array, guess: Array | None, tolerance: float) -> tuple[Point, Array]:
         """The point that satisfies the market equations at θ, and each row's remaining error in log share."""

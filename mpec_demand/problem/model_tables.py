@@ -75,7 +75,7 @@ def check_product_ids(spec: Specification, table: Table, markets: Groups, notes:
     if (name := optional_column(spec, table, "product", None)) is not None:
         products = table.groups(name)
         pairs = markets.codes * len(products) + products.codes
-        if len(np.unique(pairs)) < len(pairs):
+        if not np.diff(np.sort(pairs)).all():
             both = combine([markets, products])
             notes.append(
                 f"Some values of '{name}' occur twice in one market, in {table.rows(both.sizes[both.codes] > 1)}. "

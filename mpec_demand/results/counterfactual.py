@@ -180,6 +180,10 @@ def is_unconverged(record: Record) -> bool:
 
 def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
     markets, products = tables["markets"], tables["products"]
+
+    def where(chosen: Any) -> list[Any]:
+        return markets["market"].to_numpy()[np.asarray(chosen)].tolist()
+
     meanings = {
         "not converged": "No equilibrium was found",
         "not a maximum": "Prices meet the first-order conditions, but some firm's profit is not at a maximum,",
@@ -188,20 +192,20 @@ def _warnings(record: Record, tables: dict[str, pd.DataFrame]) -> list[str]:
     found = [
         f"{meaning} in {counted('market', names)}."
         for status, meaning in meanings.items()
-        if len(names := markets["market"][markets["status"] == status])
+        if len(names := where(markets["status"].to_numpy() == status))
     ]
     if "fixed_cost_change" in markets and markets["status"].isin(["no interior optimum", "not converged"]).any():
         found.append("To make characteristics more costly to change, set or raise the scenario's convexity.")
     if is_unconverged(record):
         found.append("The estimate behind this counterfactual did not converge.")
-    if len(rising := markets["market"][markets["upward_mass"] > 0]):
+    if len(rising := where(markets["upward_mass"] > 0)):
         found.append(
             f"Demand slopes upward for up to {100 * markets['upward_mass'].max():.3g}% of consumers, in "
             f"{counted('market', rising)}. A firm would gain without limit from a high enough price, so any "
             "equilibrium "
             "there is local, and those consumers' surplus has no meaning."
         )
-    if len(endless := markets["market"][np.isinf(markets["surplus_before"]) | np.isinf(markets["surplus"])]):
+    if len(endless := where(np.isinf(markets["surplus_before"]) | np.isinf(markets["surplus"]))):
         found.append(
             f"Surplus is infinite in {counted('market', endless)}, where some demand falls no faster than 1 / price, "
             "so changes in surplus and welfare have no value there."
