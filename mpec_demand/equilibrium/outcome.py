@@ -33,7 +33,8 @@ def outcome(problem: Problem, primitives: Primitives, start: Array, solve: bool)
 
     def priced(batch: Batch) -> tuple[PriceGame, Array, Array]:
         game, first = PriceGame(batch, repricing, primitives), batch.take(start)
-        return game, *(game.solve(first) if solve else (first, np.zeros((len(first), 1, 1))))
+        price, errors = game.solve(first) if solve else (first, np.zeros((len(first), 1, 1)))
+        return game, price, errors
 
     def checked(solution: tuple[PriceGame, Array, Array]) -> tuple[Array, Array]:
         game, (products, totals) = solution[0], measure(*solution)

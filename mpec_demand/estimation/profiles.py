@@ -129,7 +129,7 @@ class Profiler:
 
 def lower_envelope(one: dict[float, Trial], other: dict[float, Trial]) -> dict[float, Trial]:
     """Of two valleys, the trials of each that the other does not pass beneath."""
-    kept = {}
+    kept: dict[float, Trial] = {}
     for own, rival in ((one, other), (other, one)):
         heights = [trial.objective for trial in rival.values()]
         beneath = np.interp(list(own), list(rival), heights, left=np.inf, right=np.inf)
