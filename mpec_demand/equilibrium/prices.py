@@ -16,7 +16,7 @@ from ..equations.demand import Demand
 from ..equations.market import ProductData
 from ..inputs.expression import evaluate
 from ..kernels.batches import Batch, gather
-from ..kernels.compiling import spend
+from ..kernels.compiling import is_worthwhile, spend
 from ..kernels.fixed_point import iterate
 from ..kernels.logit_prices import LogitPrices
 from ..kernels.markets import Markets
@@ -179,7 +179,8 @@ class PriceGame:
         else:
             began = time.perf_counter()
             price, error, _ = iterate("anderson", unsolved_step, start, tolerance, MOST_MIXED)
-            spend(self.batch.problem, 0.0 if self.tuned is None else time.perf_counter() - began)
+            if self.tuned is not None and is_worthwhile(self.batch.problem):  # Otherwise `Markets` counts this time.
+                spend(self.batch.problem, time.perf_counter() - began)
         if (unsolved := error[:, 0, 0] > 10 * tolerance).any():
             price[unsolved], error[unsolved] = self.only(unsolved).climb(start[unsolved])
         return price, error

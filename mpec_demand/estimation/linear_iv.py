@@ -53,7 +53,7 @@ def _spread(z: Array, residuals: Array, mean: Array | float, covariance: str, cl
     if clusters is None:
         pieces = (slice(first, first + CACHED_ROWS) for first in range(0, len(z), CACHED_ROWS))
         parts = (z[piece] * residuals[piece, None] - mean for piece in pieces)
-        return np.sum([part.T @ part for part in parts], axis=0) / len(z)
+        return sum((part.T @ part for part in parts), np.zeros((z.shape[1],) * 2)) / len(z)
     sums = sparse.csr_array((residuals, (clusters.codes, np.arange(len(z))))) @ z
     sums -= np.bincount(clusters.codes)[:, None] * mean
     return sums.T @ sums / len(z)
