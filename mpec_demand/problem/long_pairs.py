@@ -38,7 +38,12 @@ def product_rows(spec: Specification, products: Table, markets: Groups, other: T
             f"{products.source}, so {other.source} cannot name them. Give each its own."
         )
     theirs = positions(other.groups(other.require(name, "which names each row's product")), ours)
-    return np.where((codes < 0) | (theirs < 0), -1, keys.get_indexer(codes * len(ours) + theirs))
+    return in_market(keys, ours, codes, theirs)
+
+
+def in_market(keys: pd.Index, labels: Groups, markets: Array, codes: Array) -> Array:
+    """Where each pair of a market and a label's code is among `keys`, which are market × labels + code. Or else −1."""
+    return np.where((markets < 0) | (codes < 0), -1, keys.get_indexer(markets * len(labels) + codes))
 
 
 def wide_columns(
@@ -64,7 +69,7 @@ def wide_columns(
         market = positions(pairs.groups(column), markets)
     pairs.groups(pairs.require(columns.product, "which names each row's product"))
     theirs = positions(pairs.groups(pairs.require(columns.agent, "which names each row's agent")), people)[source]
-    who = np.where((market < 0) | (theirs < 0), -1, pd.Index(keys).get_indexer(market * len(people) + theirs))
+    who = in_market(pd.Index(keys), people, market, theirs)
     what = product_rows(spec, products, markets, pairs.changed({}, source) if column is None else pairs, market)
     used, place = (who >= 0) & (what >= 0), places(products, markets)
     if (spare := np.bincount(source, used, len(pairs)) == 0).any():

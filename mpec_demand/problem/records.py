@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..inputs.schema import Specification, Survey
 from ..inputs.table import Groups, Table, folded
 from .agents import Agents
-from .long_pairs import positions, product_rows
+from .long_pairs import in_market, positions, product_rows
 from .model_tables import read_beside
 from .pair_terms import words_about_consumers
 from .preparing import places
@@ -88,7 +88,7 @@ def _with_pairs(spec: Specification, table: Table, codes: Array, agents: Agents)
     people, why = agents.table.groups(column), f"by which to find each respondent's '{stems[lacking[0]]}'"
     keys, first = np.unique(agents.markets.codes * len(people) + people.codes, return_index=True)
     theirs = positions(table.groups(table.require(name, why)), people)
-    who = np.where(theirs < 0, -1, pd.Index(keys).get_indexer(codes * len(people) + theirs))
+    who = in_market(pd.Index(keys), people, codes, theirs)
     if (who < 0).any():
         raise InputError(
             f"In {table.rows(who < 0)} of {table.source}, '{name}' is no agent of the respondent's market. Spell it as "

@@ -14,7 +14,7 @@ from ..equilibrium.economy import Economy
 from ..equilibrium.implied_costs import ImpliedCosts, implied_costs
 from ..errors import InputError, counted, listing
 from ..estimation.rivers_vuong import compare_fits, confidence_p_values, critical_values
-from ..estimation.two_stages import Influence, influence
+from ..estimation.two_stages import Influence
 from ..inputs.conduct_file import ConductFile, Hypothesis
 from ..inputs.schema import Coordination
 from ..inputs.section import as_list
@@ -27,7 +27,7 @@ from ..problem.instruments import built_table, independent, listed_terms, predic
 from ..problem.problem import Problem
 from ..problem.rank import orthonormal, vanished
 from .fitted import Fitted
-from .resuming import resumed
+from .resuming import influence_of
 
 _NAMES = {
     "firms": "Bertrand",
@@ -167,15 +167,13 @@ def _demand_error(fitted: Fitted, notes: list[str]) -> Influence | None:
         notes.append(
             "Demand was estimated together with a supply side, which favours that conduct. Estimate demand alone."
         )
-    if not record.optimised or spec.calibration or "given" in record.counts:
+    if (found := None if spec.calibration else influence_of(record, "The conduct test")) is None:
         notes.append(
             "This result is not one whole estimate, so the test takes demand as known, and overstates its precision."
         )
-        return None
-    if spec.gmm.simulation_draws or spec.gmm.jackknife:
+    elif spec.gmm.simulation_draws or spec.gmm.jackknife:
         notes.append("The test allows for neither simulation error nor noise in the weights of demand.")
-    with resumed(record, "The conduct test") as steps:
-        return influence(steps)
+    return found
 
 
 def _slopes(

@@ -18,14 +18,13 @@ from ..equilibrium.prices import Primitives
 from ..equilibrium.second_stage import second_stage
 from ..errors import ConvergenceWarning, InputError
 from ..estimation.exogeneity import exogeneity
-from ..estimation.two_stages import influence
 from ..inputs.number_text import as_label
 from ..inputs.scenario import read_scenario
 from ..kernels.markets import single_threaded
 from .counterfactual import Counterfactual, run_counterfactual
 from .fitted import Fitted, check_level, intervals
 from .record import Record, is_unconverged
-from .resuming import resumed
+from .resuming import influence_of
 
 Labelled: TypeAlias = pd.Series | pd.DataFrame
 
@@ -213,11 +212,10 @@ class Questions:
         """Each row's part of the estimates' error, where their covariance is the sum of those parts' squares."""
         record, problem = self._record, self._fitted.economy.problem
         gmm = problem.spec.gmm
-        if gmm.covariance != "robust" or gmm.jackknife or not record.optimised or "given" in record.counts:
+        found = influence_of(record, "Minimum distance") if gmm.covariance == "robust" and not gmm.jackknife else None
+        if found is None:
             notes.append("The weights take each row's ξ as independent of the others, and of the estimates' error.")
             return None
-        with resumed(record, "Minimum distance") as steps:
-            found = influence(steps)
         return np.nan_to_num(found.rows[:, list(map(found.names.index, problem.parameters.names))])
 
     def exogeneity(self) -> pd.DataFrame:

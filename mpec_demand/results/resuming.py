@@ -10,6 +10,7 @@ from ..estimation.gmm import Steps
 from ..estimation.nested_logit import as_logit
 from ..estimation.progress import Progress
 from ..estimation.stages import Stages
+from ..estimation.two_stages import Influence, influence
 from ..inputs.model import specification_of
 from ..kernels.markets import Markets, single_threaded
 from ..problem.build import build_problem
@@ -31,3 +32,11 @@ def resumed(record: Record, purpose: str) -> Iterator[Steps]:
             steps = Steps(stages, list(np.array(record.steps)), record.optimised and record.convergence.converged)
             steps.run()
             yield steps
+
+
+def influence_of(record: Record, purpose: str) -> Influence | None:
+    """Each row's part of the estimates' error, or None if the result is not one whole estimate."""
+    if not record.optimised or "given" in record.counts:
+        return None
+    with resumed(record, purpose) as steps:
+        return influence(steps)
