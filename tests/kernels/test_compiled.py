@@ -131,6 +131,15 @@ def test_tiled_products_of_any_shape(rows, inner, columns):
     assert_close(out, expected, 1e-13)
 
 
+def test_the_exponential_is_right_to_rounding():
+    """With one product, the inclusive value's factor is 1 + exp u, and the probability is exp u over that."""
+    u = np.append(np.random.default_rng(0).uniform(-700, 290, 20_000), [0, -709.0, -1e4, -np.inf])[None]
+    found = np.empty((1, 1, u.size))
+    total = compiled("logit").probabilities(np.ones((1, 1, 1)), u[None], 0 * found[0], np.ones(1, int), found)[1]
+    assert_allclose(total, 1 + np.exp(u), rtol=5e-16)
+    assert_allclose(found[0], np.exp(u) / (1 + np.exp(u)), rtol=1e-15, atol=1e-307)
+
+
 @settings(max_examples=6)
 @given(firms=st.sampled_from([1, 2, 7, 1000]), seed=st.integers(0, 99))
 def test_any_ownership(firms, seed):

@@ -14,6 +14,7 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from ...arrays import Array
 
@@ -138,18 +139,29 @@ def accumulate(total: Array, values: Array) -> None:
 
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
 """In two parts, of which the first has exact multiples."""
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(14))
+_ROUNDER = 1.5 * 2.0**52 + 1023
+"""Added to a number, it leaves the nearest whole number in the low bits, with the bias of a float's exponent."""
+
+
+def _series() -> tuple[float, ...]:
+    """Ten coefficients of (exp r − 1 − r) / r² for |r| ≤ log(2) / 2: Taylor's, with Chebyshev's economisation."""
+    taylor, reach = np.array([1 / math.factorial(k + 2) for k in range(16)]), math.log(2) / 2
+    tail = Polynomial(np.append(np.zeros(10), taylor[10:])).convert(kind=Chebyshev, domain=[-reach, reach])
+    return tuple((taylor[:10] + tail.truncate(10).convert(kind=Polynomial).coef).tolist())
+
+
+_SERIES = _series()
 
 
 @numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, **INTERNAL)
 def exp(x: float) -> float:
     """For x up to 709. The C library's has branches, so a loop that calls it cannot be vectorised."""
-    y = -708.0 if x < -708.0 else x
-    shifted = y * (1 / math.log(2)) + 1.5 * 2.0**52  # Its low bits now hold the nearest whole number.
-    n = shifted - 1.5 * 2.0**52
+    y = -709.0 if x < -709.0 else x  # There the power of two has no bit set, and so is zero.
+    shifted = y * (1 / math.log(2)) + _ROUNDER
+    n = shifted - _ROUNDER
     r = y - n * _LOG_2[0] - n * _LOG_2[1]
-    c, square = _TAYLOR, r * r
-    even = c[2] + square * (c[4] + square * (c[6] + square * (c[8] + square * (c[10] + square * c[12]))))
-    odd = c[3] + square * (c[5] + square * (c[7] + square * (c[9] + square * (c[11] + square * c[13]))))
-    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return 0.0 if x < -708.0 else (1 + (r + square * (even + r * odd))) * power
+    c, square = _SERIES, r * r  # In Estrin's order, few of the products wait for one another.
+    low, high = c[0] + r * c[1] + square * (c[2] + r * c[3]), c[4] + r * c[5] + square * (c[6] + r * c[7])
+    series = low + square * square * (high + square * square * (c[8] + r * c[9]))
+    power = np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)
+    return power + power * (r + square * series)
