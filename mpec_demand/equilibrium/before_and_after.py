@@ -1,5 +1,6 @@
 """A scenario's equilibrium beside the observed one, by product, by market and by firm."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,8 @@ from .changes import Changed, apply_scenario
 from .economy import Economy
 from .estimated import Estimated
 from .measures import concentration
-from .outcome import COLUMNS, Outcome, outcome
-from .prices import SOLVED, TOLERANCE, Primitives
+from .outcome import BY_MARKET, COLUMNS, Outcome, is_maximum, outcome
+from .prices import SOLVED, Primitives
 from .reoptimising import rechosen
 from .selection import Catalogue
 
@@ -35,12 +36,13 @@ def solve_scenario(
     known: Estimated,
     scenario: Actions,
     sizes: Array,
-    with_xi: bool = True,
+    drawn: bool = False,
     groups: Array | None = None,
 ) -> dict[str, pd.DataFrame]:
     """`before` has markups. Money is per unit of market size, and the totals and firms weigh markets by `sizes`.
 
-    ξ is reported net of absorbed effects. Those take all markets to work out, so a bootstrap draw goes without it.
+    ξ is reported net of absorbed effects. Those take all markets to work out, so parameters that are `drawn` for the
+    bootstrap go without it. Nor do firms climb there from observed prices that are a saddle.
     With `groups` of consumers, "by_group" has their spending before and then their changes in surplus, by market.
     """
     changed = apply_scenario(before, catalogue, known, scenario)
@@ -50,20 +52,25 @@ def solve_scenario(
     chosen: dict[str, Array] = {}
     if scenario.rechoose:
         changed, chosen, first_stage = rechosen(before, changed, scenario, known)
-    after = _equilibrium(changed, groups, changed.present, False)
-    climbing, adrift = _worth_climbing(before, after)
-    if adrift and with_xi:
-        climbing += adrift
+    as_observed = Primitives(before.point.theta, before.point.delta, before.costs, curves=before.cost_curves)
+    adrift: list[str] = []
+
+    def may_climb(failed: pd.DataFrame) -> list[str]:
+        """From observed prices that are a saddle themselves, firms climb away for that reason alone, sometimes far."""
+        index = pd.Index(labels)
+        sound = failed.index.isin(index[is_maximum(problem, as_observed, problem.data.price, index.isin(failed.index))])
+        adrift.extend(failed.index[~sound & ~(failed["foc_error"] <= SOLVED)])
+        return [*failed.index[sound], *([] if drawn else adrift)]
+
+    after = _equilibrium(changed, groups, may_climb)
+    if adrift and not drawn:
         note(
             known.notes,
             f"The observed prices are not a maximum of some firm's profit in {counted('market', adrift)}, and no "
             "solution was found near them. Part of the change there may be that firm's correction, and not the "
             "scenario's effect. To leave it out, hold that firm's prices.",
         )
-    after = _climbed(changed, groups, after, climbing) if climbing else after
-    observed = outcome(
-        problem, Primitives(before.point.theta, before.point.delta, before.costs), problem.data.price, False, groups
-    )
+    observed = outcome(problem, as_observed, problem.data.price, False, groups)
 
     markets = after.markets.reindex(labels).fillna({"upward_mass": 0.0})
     status = np.where(markets["foc_error"] <= SOLVED, "not a maximum", "not converged")
@@ -106,8 +113,8 @@ def solve_scenario(
     if problem.structure.constant_expenditure:
         columns |= {"quantity_before": padded(before.sales[:, 0], 0), "quantity": sales}
     columns |= {"firm_price": new["firm_price"], "tax_revenue": new["tax"] + tariffs * sales}
-    xi = changed.economy.xi[:, 0] - (changed.absorbed() if with_xi else np.nan)
-    if with_xi and "xi_before" in chosen:
+    xi = changed.economy.xi[:, 0] - (np.nan if drawn else changed.absorbed())
+    if not drawn and "xi_before" in chosen:
         effects = known.effects["xi"]
         chosen["xi_before"][:count] -= effects.total(effects.codes(known.rows), known.rows)
     columns |= {"delta": new["delta"], "xi": xi, "own_elasticity": new["own_elasticity"]}
@@ -155,42 +162,16 @@ def solve_scenario(
     }
 
 
-def _worth_climbing(before: Economy, after: Outcome) -> tuple[list[str], list[str]]:
-    """Of the markets in which no maximum was found: those that began at one, and the others that have no solution.
-
-    From observed prices that are a saddle themselves, firms climb away for that reason alone, and sometimes far.
-    """
-    saddles = after.markets.index[~((after.markets["foc_error"] <= 10 * TOLERANCE) & (after.markets["curvature"] < 0))]
-    if not len(saddles):
-        return [], []
-    part = before.rows(np.flatnonzero(pd.Index(before.problem.markets.by_row).isin(saddles)))
-    primitives = Primitives(part.point.theta, part.point.delta, part.costs, curves=part.cost_curves)
-    found = outcome(part.problem, primitives, part.problem.data.price, True, climb=False).markets
-    sound, unsolved = found["curvature"] < 0, ~(after.markets["foc_error"][found.index] <= SOLVED)
-    return found.index[sound].tolist(), found.index[~sound & unsolved].tolist()
-
-
-def _climbed(changed: Changed, groups: Array | None, first: Outcome, markets: list[str]) -> Outcome:
-    """With some markets solved again, by climbing."""
-    again = pd.Index(changed.economy.problem.markets.by_row).isin(markets)
-    found = _equilibrium(changed, groups, changed.present & again, True)
-    products, totals, by_group = first.products.copy(), first.markets.copy(), first.by_group.copy()
-    places = totals.index.get_indexer(found.markets.index)
-    products.iloc[again[changed.present]], totals.iloc[places] = found.products.to_numpy(), found.markets.to_numpy()
-    by_group[places] = found.by_group
-    return Outcome(products, totals, by_group)
-
-
-def _equilibrium(changed: Changed, groups: Array | None, chosen: Array, climb: bool) -> Outcome:
-    """Of the products under a mask."""
-    rows = np.flatnonzero(chosen)
+def _equilibrium(changed: Changed, groups: Array | None, may_climb: Callable[[pd.DataFrame], list[str]]) -> Outcome:
+    """Of the products that are present."""
+    rows = np.flatnonzero(changed.present)
     if not len(rows):
         return Outcome(
             pd.DataFrame(columns=COLUMNS, dtype=float),
-            pd.DataFrame(columns=["surplus", "upward_mass", "foc_error", "curvature"], dtype=float),
+            pd.DataFrame(columns=BY_MARKET, dtype=float),
             np.zeros((0, 0 if groups is None else groups.shape[1])),
         )
-    economy = changed.economy if chosen.all() else changed.economy.rows(rows)
+    economy = changed.economy if changed.present.all() else changed.economy.rows(rows)
     buyers = [
         each if each.unit is None or each.rate is None else replace(each, unit=each.unit[rows], rate=each.rate[rows])
         for each in changed.buyers
@@ -203,7 +184,7 @@ def _equilibrium(changed: Changed, groups: Array | None, chosen: Array, climb: b
         buyers,
         changed.curves and changed.curves.take(rows),
     )
-    return outcome(economy.problem, primitives, changed.start[rows, None], True, groups, climb)
+    return outcome(economy.problem, primitives, changed.start[rows, None], True, groups, may_climb)
 
 
 def sums(products: pd.DataFrame, codes: Array, count: int, weights: Array) -> dict[str, Array]:

@@ -13,12 +13,13 @@ from ..kernels.logit_prices import LogitPrices
 from ..kernels.markets import Markets
 from ..problem.problem import Problem
 from .measures import by_market, surplus
-from .prices import SOLVED, PriceGame, Primitives, Repricing
+from .prices import SOLVED, TOLERANCE, PriceGame, Primitives, Repricing
 from .second_order import general_hessians, largest_eigenvalues
 
 Measures = tuple[tuple[Array, ...], tuple[Array, Callable[[], Array]], tuple[Array, Array]]
 """By product, `COLUMNS` but the first. By consumer, surplus and spending. By market, upward mass and top eigenvalue."""
 COLUMNS = ["firm_price", "share", "sales", "cost", "tax", "delta", "own_elasticity"]
+BY_MARKET = ["surplus", "upward_mass", "foc_error", "curvature"]
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Outcome:
     products: pd.DataFrame
     """`COLUMNS`. Sales are for each unit of market size, cost is marginal, and tax is the revenue from the product."""
     markets: pd.DataFrame
-    """surplus, upward_mass, foc_error and curvature."""
+    """`BY_MARKET`."""
     by_group: Array
     """Markets × groups of consumers: their surplus and then, at prices that were not solved for, their spending."""
 
@@ -37,50 +38,63 @@ def outcome(
     start: Array,
     solve: bool,
     groups: Array | None = None,
-    climb: bool = True,
+    may_climb: Callable[[pd.DataFrame], list[str]] | None = None,
 ) -> Outcome:
     """At the equilibrium prices found from `start` or, without `solve`, at `start` itself and unchecked.
 
-    `groups` is agents × groups, with 1 for a member. With `climb`, firms that find no maximum near the start climb to
-    one further off.
+    `groups` is agents × groups, with 1 for a member. Where no maximum is found near the start, firms climb to one
+    further off. `may_climb` is given those markets' rows of `Outcome.markets`, and names the ones in which they do.
     """
-    repricing = Repricing(problem)
+    repricing, labels = Repricing(problem), pd.Index(problem.markets.labels)
 
     def priced(batch: Batch) -> tuple[PriceGame, Array, Array]:
         game, first = PriceGame(batch, repricing, primitives), batch.take(start)
-        price, errors = game.solve(first, climb=climb) if solve else (first, np.zeros((len(first), 1, 1)))
+        price, errors = game.mix(first) if solve else (first, np.zeros((len(first), 1, 1)))
         return game, price, errors
 
-    def checked(solution: tuple[PriceGame, Array, Array]) -> tuple[Array, Array]:
-        game, (products, totals) = solution[0], measure(*solution)
-        if solve and climb and (saddle := (totals[:, 2] <= SOLVED) & ~(totals[:, 3] < 0)).any():
-            part = game.only(saddle)
-            own, found = measure(part, *part.climb(game.batch.take(start)[saddle]))
-            better = found[:, 2] <= SOLVED
-            products[np.flatnonzero(saddle)[better]], totals[np.flatnonzero(saddle)[better]] = (
-                own[better],
-                found[better],
-            )
-        return products, totals
-
     def measure(game: PriceGame, price: Array, errors: Array) -> tuple[Array, Array]:
-        found = _general(game, price, solve) if game.tuned is None else _tuned(game, game.tuned, price, solve)
-        products, (value, spending), (rising, largest) = found
+        products, (value, spending), (rising, largest) = _measures(game, price, solve)
         totals = [value.sum(axis=1), rising, errors[:, 0, 0], largest]
         if groups is not None:
             members = gather(groups, game.batch.agents)
             totals += [(each[:, None] @ members)[:, 0] for each in ([value] if solve else [value, spending()])]
         return np.concatenate([price, *products], axis=-1), np.column_stack(totals)
 
+    def climb(batch: Batch) -> None:
+        game = PriceGame(batch, repricing, primitives)
+        own, found = measure(game, *game.climb(batch.take(start)))
+        better = found[:, 2] <= np.maximum(SOLVED, totals[batch.markets, 2])
+        if better.any():
+            batch.only(better).put(products, own[better])
+            totals[batch.markets[better]] = found[better]
+
     with Markets(problem) as markets:
         solutions = markets.each(priced, markets.batches, brief=not solve)
-        products, totals = zip(*markets.each(checked, solutions, brief=True), strict=True)
-        found = by_market(markets, list(totals))
-        return Outcome(
-            pd.DataFrame(assemble(markets.batches, products), columns=COLUMNS),
-            pd.DataFrame(found[:, :4], problem.markets.labels, ["surplus", "upward_mass", "foc_error", "curvature"]),
-            found[:, 4:],
-        )
+        by_row, by_batch = zip(*markets.each(lambda each: measure(*each), solutions, brief=True), strict=True)
+        products, totals = assemble(markets.batches, by_row), by_market(markets, list(by_batch))
+        if solve and (failed := ~((totals[:, 2] <= 10 * TOLERANCE) & (totals[:, 3] < 0))).any():
+            if may_climb is not None:
+                failed = labels.isin(may_climb(pd.DataFrame(totals[failed, :4], labels[failed], BY_MARKET)))
+            markets.each(climb, markets.only(failed))
+    return Outcome(
+        pd.DataFrame(products, columns=COLUMNS), pd.DataFrame(totals[:, :4], labels, BY_MARKET), totals[:, 4:]
+    )
+
+
+def is_maximum(problem: Problem, primitives: Primitives, price: Array, wanted: Array) -> Array:
+    """For the markets under a mask, whether every firm's profit is concave at these prices. False for the others."""
+    repricing, found = Repricing(problem), np.zeros(len(wanted), dtype=bool)
+
+    def check(batch: Batch) -> None:
+        found[batch.markets] = _measures(PriceGame(batch, repricing, primitives), batch.take(price), True)[2][1] < 0
+
+    with Markets(problem) as markets:
+        markets.each(check, markets.only(wanted), brief=True)
+    return found
+
+
+def _measures(game: PriceGame, price: Array, checked: bool) -> Measures:
+    return _general(game, price, checked) if game.tuned is None else _tuned(game, game.tuned, price, checked)
 
 
 def _general(game: PriceGame, price: Array, checked: bool) -> Measures:

@@ -179,31 +179,29 @@ class PriceGame:
 
     def only(self, chosen: Array) -> "PriceGame":
         """The game in the markets under a mask."""
-        batch = self.batch
-        return PriceGame(
-            Batch(batch.problem, batch.markets[chosen], batch.rows[chosen], batch.agents[chosen]),
-            self.repricing,
-            self.primitives,
-        )
+        return PriceGame(self.batch.only(chosen), self.repricing, self.primitives)
 
-    def solve(self, start: Array, tolerance: float = TOLERANCE, climb: bool = True) -> tuple[Array, Array]:
-        """Prices and each market's error. With `climb`, that takes over where mixing fails."""
-        going = np.ones((len(start), 1, 1), dtype=bool)
+    def solve(self, start: Array, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
+        """Prices and each market's error. Climbing takes over where mixing fails."""
+        price, error = self.mix(start, tolerance)
+        if (unsolved := error[:, 0, 0] > 10 * tolerance).any():
+            price[unsolved], error[unsolved] = self.only(unsolved).climb(start[unsolved])
+        return price, error
+
+    def mix(self, start: Array, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
+        """Quick, and it finds the solution near the start, whether or not that is a maximum."""
+        if self.tuned is not None and self.tuned.fused:
+            return self.tuned.mix(start, self.costs, self.free, tolerance, MOST_MIXED)
+        going, began = np.ones((len(start), 1, 1), dtype=bool), time.perf_counter()
 
         def unsolved_step(at: Array) -> tuple[Array, Array]:
             change, size = (np.where(going, part, 0) for part in self.step(at, np.flatnonzero(going)))
             going[size <= tolerance] = False
             return change, size
 
-        if self.tuned is not None and self.tuned.fused:
-            price, error = self.tuned.mix(start, self.costs, self.free, tolerance, MOST_MIXED)
-        else:
-            began = time.perf_counter()
-            price, error, _ = iterate("anderson", unsolved_step, start, tolerance, MOST_MIXED)
-            if self.tuned is not None and is_worthwhile(self.batch.problem):  # Otherwise `Markets` counts this time.
-                spend(self.batch.problem, time.perf_counter() - began)
-        if climb and (unsolved := error[:, 0, 0] > 10 * tolerance).any():
-            price[unsolved], error[unsolved] = self.only(unsolved).climb(start[unsolved])
+        price, error, _ = iterate("anderson", unsolved_step, start, tolerance, MOST_MIXED)
+        if self.tuned is not None and is_worthwhile(self.batch.problem):  # Otherwise `Markets` counts this time.
+            spend(self.batch.problem, time.perf_counter() - began)
         return price, error
 
     def climb(self, start: Array) -> tuple[Array, Array]:

@@ -114,6 +114,10 @@ class Batch:
     agents: Array
     """T × I rows of the agent data."""
 
+    def only(self, chosen: Array) -> "Batch":
+        """The markets under a mask."""
+        return Batch(self.problem, self.markets[chosen], self.rows[chosen], self.agents[chosen])
+
     @cached_property
     def products(self) -> ProductData[Array]:
         return self.problem.data.map(self.take)

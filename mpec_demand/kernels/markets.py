@@ -135,6 +135,10 @@ class Markets:
             self._compile_if_worthwhile()
         return found
 
+    def only(self, wanted: Array) -> list[Batch]:
+        """The parts of the batches that have the markets under a mask."""
+        return [batch.only(chosen) for batch in self.batches if (chosen := wanted[batch.markets]).any()]
+
     def by_row(self, task: Callable[[Batch], Array], brief: bool = False) -> Array:
         """Each batch's T × J × K answer, as N × K."""
         return assemble(self.batches, self.each(task, self.batches, brief))

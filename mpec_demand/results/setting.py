@@ -112,7 +112,7 @@ class Setting:
         )
         groups = self.groups[1] if case is self.scenario else None
         return solve_scenario(
-            self.before(at, case), self.catalogue, known, case, self.sizes, at is self.economy, groups
+            self.before(at, case), self.catalogue, known, case, self.sizes, at is not self.economy, groups
         )
 
     def screens(self, at: Economy, saving: float = 0.0) -> pd.DataFrame:
