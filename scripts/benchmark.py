@@ -46,6 +46,7 @@ from mpec_demand.results.charts import line_chart
 
 HEADLINE = ("50 × 25 × 1,000", "10 × 500 × 500", "2 × 3,000 × 200")
 PEER_SETTINGS = [("L-BFGS-B", False), ("L-BFGS-B", True), ("BFGS", None), ("default", None)]
+REAL_SETTINGS = [("default", False), ("L-BFGS-B", True), ("L-BFGS-B", False), ("BFGS", None)]
 
 
 def timed(task: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -72,36 +73,37 @@ def first_run(case: Case) -> str:
 
 
 def examples() -> Table:
-    cases = (example("nevo"), example("blp"))
-    return beside_peer(cases, ("condensed", "full"), [("default", False), ("L-BFGS-B", False)])
+    return beside_peer([(example(name), REAL_SETTINGS) for name in ("nevo", "blp")], ("condensed", "full"))
 
 
 def richer_models() -> Table:
-    return beside_peer((nested(), petrin()), ("condensed",), [("default", False)])
+    return beside_peer([(nested(), REAL_SETTINGS), (petrin(), [("default", True), ("L-BFGS-B", True)])], ("condensed",))
 
 
-def beside_peer(cases: tuple[Case, ...], forms: tuple[str, ...], settings: list[Any]) -> Table:
+def beside_peer(cases: list[tuple[Case, list[Any]]], forms: tuple[str, ...]) -> Table:
     """The first setting is the reference for the estimates. Another counts if it is sooner at the same objective."""
     rows = []
-    for case in cases:
-        peer = best = fastest(case, settings[:1])
-        if settings[1:]:
-            other = fastest(case, settings[1:], limit=peer.seconds)
-            print(case.name, peer.seconds, other.seconds, other.objective, flush=True)
-            best = other if other.objective <= peer.objective * (1 + 1e-6) else peer
+    for case, settings in cases:
+        peer = fastest(case, settings[:1])
+        other = fastest(case, settings[1:], peer.seconds, peer.objective)
+        best = other if np.isfinite(other.objective) and other.seconds < peer.seconds else peer
         for form in forms:
             result, seconds = ours(case, 7 if form == "condensed" else 3, form=form)
             gap = max(
                 (np.abs(a - b) / np.maximum(np.abs(b), peer.errors)).max()
                 for a, b in ((result.params, peer.estimates), (result.std_errors, peer.errors))
             )
-            theirs = f"{peer.seconds:.1f}" + f" ({best.seconds:.1f} tuned)" * (best is not peer)
-            figures = [theirs, f"{seconds:.2f}", f"**{best.seconds / seconds:.0f}×**"]
+            figures = [
+                f"{peer.seconds:.1f}",
+                f"{best.seconds:.1f} ({best.settings})",
+                f"{seconds:.2f}",
+                f"**{best.seconds / seconds:.0f}×**",
+            ]
             first = first_run(case) if form == "condensed" else ""
             objectives = f"{result.objective:.7g} ({peer.objective:.7g})"
             rows.append([f"{case.name}, {result.form}", *figures, first, objectives, f"{gap:.0e}"])
             print(rows[-1], flush=True)
-    header = ["model", "PyBLP, s", "here, s", "lead", "first run, s", "objective (PyBLP's)"]
+    header = ["model", "PyBLP's tutorial, s", "its best, s", "here, s", "lead", "first run, s", "objective (PyBLP's)"]
     return [*header, "gap in estimates and errors"], rows
 
 

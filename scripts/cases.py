@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -176,26 +176,37 @@ def petrin() -> Case:
     )
 
 
+def _everyone(_market: Any, products: Any, agents: Any) -> np.ndarray:
+    return np.ones((agents.size, 1 + products.size))
+
+
+def _interaction(demographic: int, term: int | None, _market: Any, products: Any, agents: Any) -> np.ndarray:
+    """A demographic times a product's term, or times 1 for every choice."""
+    choices = np.ones(1 + products.size) if term is None else np.r_[0, products.X2[:, term]]
+    return np.outer(agents.demographics[:, demographic], choices)
+
+
+def _ratio(v: np.ndarray) -> float:
+    return v[0] / v[1]
+
+
+def _ratio_gradient(v: np.ndarray) -> list[float]:
+    return [1 / v[1], -v[0] / v[1] ** 2]
+
+
 def _petrin_moments() -> list[Any]:
-    survey = pyblp.MicroDataset("CEX", 29125, lambda _t, products, agents: np.ones((agents.size, 1 + products.size)))
-    parts: dict[tuple[int, int | None], Any] = {}
+    """Its functions are named ones, so that PyBLP can send them to other processes."""
+    survey = pyblp.MicroDataset("CEX", 29125, _everyone)
 
+    @cache
     def part(demographic: int, term: int | None) -> Any:
-        """The mean of a demographic times a product's term, or times 1 for every choice."""
-
-        def values(_market: Any, products: Any, agents: Any) -> np.ndarray:
-            choices = np.ones(1 + products.size) if term is None else np.r_[0, products.X2[:, term]]
-            return np.outer(agents.demographics[:, demographic], choices)
-
-        return parts.setdefault((demographic, term), pyblp.MicroPart(f"{demographic} {term}", survey, values))
+        return pyblp.MicroPart(f"{demographic} {term}", survey, partial(_interaction, demographic, term))
 
     pairs = [(part(demographic, term), part(0, term)) for term in range(7, 11) for demographic in (5, 6)]
     pairs += [(part(group, 0), part(group, None)) for group in (7, 8)]
     moments = Model.from_file(MODELS / "petrin.toml").to_dict()["micro"][0]["moments"]
     return [
-        pyblp.MicroMoment(
-            each["name"], each["value"], pair, lambda v: v[0] / v[1], lambda v: [1 / v[1], -v[0] / v[1] ** 2]
-        )
+        pyblp.MicroMoment(each["name"], each["value"], pair, _ratio, _ratio_gradient)
         for each, pair in zip(moments, pairs, strict=True)
     ]
 

@@ -111,7 +111,7 @@ def cluster_speed() -> Table:
         local, addresses = estimate(model), (one.scheduler_address, two.scheduler_address)
         for address in addresses:
             client_run(small, address)
-        rounds = [[client_run(model, address) for address in addresses] for _ in range(3)]
+        rounds = [[client_run(model, address) for address in addresses] for _ in range(5)]
     print([[round(run[0], 1) for run in each] for each in rounds], flush=True)
     seconds = np.median([[run[0] for run in each] for each in rounds], axis=0)
     gap = max(np.abs(run[2] / local.params - 1).max() for each in rounds for run in each)

@@ -41,11 +41,13 @@ def run(case: Case, optimiser: str, parallel: bool) -> PeerRun:
     return PeerRun(time.perf_counter() - began, results.objective.item(), *case.peer_parameters(results), name)
 
 
-def fastest(case: Case, settings: list[tuple[str, bool | None]], limit: float | None = None) -> PeerRun:
+def fastest(
+    case: Case, settings: list[tuple[str, bool | None]], limit: float | None = None, objective: float = np.inf
+) -> PeerRun:
     """The best of some (optimiser, parallel) settings. Each has a fresh process, and is stopped once it cannot win.
 
-    A `parallel` of None is whichever has won so far. `limit` is the first setting's, in seconds. If none finishes,
-    the time is a lower bound and the objective is NaN.
+    A `parallel` of None is whichever has won so far. `limit` is the first setting's, in seconds. A setting counts
+    only if it gets down to `objective`. If none does, the time is a lower bound and the objective is NaN.
     """
     best = None
     large = len(case.products) > 400 * case.products["market_ids"].nunique()
@@ -59,6 +61,9 @@ def fastest(case: Case, settings: list[tuple[str, bool | None]], limit: float | 
                 print(f"PyBLP on {case.name}, {optimiser}, {parallel=}: {error}", flush=True)
                 limit = min(limit or PATIENCE, PATIENCE)
                 continue
+        print(f"PyBLP on {case.name}, {found.settings}: {found.seconds:.1f} s, {found.objective:.7g}", flush=True)
+        if found.objective > objective * (1 + 1e-6):
+            continue
         best = found if best is None or found.seconds < best.seconds else best
         limit = min(best.seconds, PATIENCE)
     return best or PeerRun(PATIENCE, np.nan, np.empty(0), np.empty(0), "none finished")
