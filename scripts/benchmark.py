@@ -14,6 +14,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -77,7 +78,7 @@ def examples() -> Table:
 
 
 def richer_models() -> Table:
-    return beside_peer([(nested(), REAL_SETTINGS), (petrin(), [("default", True), ("L-BFGS-B", True)])], ("condensed",))
+    return beside_peer([(nested(), REAL_SETTINGS), (petrin(), [("BFGS", True), ("L-BFGS-B", True)])], ("condensed",))
 
 
 def beside_peer(cases: list[tuple[Case, list[Any]]], forms: tuple[str, ...]) -> Table:
@@ -94,7 +95,7 @@ def beside_peer(cases: list[tuple[Case, list[Any]]], forms: tuple[str, ...]) -> 
                 for a, b in ((result.params, peer.estimates), (result.std_errors, peer.errors))
             )
             figures = [
-                f"{peer.seconds:.1f}",
+                f"{peer.seconds:.1f}" if "default" in peer.settings else "not run",
                 f"{best.seconds:.1f} ({best.settings})",
                 f"{seconds:.2f}",
                 f"**{best.seconds / seconds:.0f}×**",
@@ -200,8 +201,10 @@ def mergers() -> Table:
             )
             return prices
 
-        prices, peer_seconds = timed(peer_merger, 3)
-        found, seconds = timed(lambda firms=firms: result.counterfactual(merge=[firms]), 9)
+        # The two take turns, so that a change in the machine's speed affects both.
+        rounds = [(timed(peer_merger), timed(partial(result.counterfactual, merge=[firms]), 5)) for _ in range(7)]
+        (prices, _), (found, _) = rounds[-1]
+        peer_seconds, seconds = np.median([[run[1] for run in each] for each in rounds], axis=0)
         solved = case.products["market_ids"].isin(found.markets.query("status == 'equilibrium'")["market_ids"])
         gap = np.abs(found.products["price"] / prices[:, 0] - 1)[solved].max()
         rows.append(
@@ -222,15 +225,14 @@ def mergers() -> Table:
 
 
 def workers() -> Table:
-    study, seconds = {"monte_carlo": {"design": "dube-fox-su", "seeds": 80, "keep_results": False}}, []
-    for count in (1, 2):
+    study = {"monte_carlo": {"design": "dube-fox-su", "seeds": 80, "keep_results": False}}
+
+    def run(count: int) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            seconds.append(
-                timed(lambda count=count: mpec_demand.batch(study, folder, workers=count, progress=False))[1]
-            )
-    return ["jobs", "one worker, s", "two, s", "ratio"], [
-        [80, *(f"{each:.1f}" for each in seconds), f"**{seconds[0] / seconds[1]:.2f}**"]
-    ]
+            return timed(lambda: mpec_demand.batch(study, folder, workers=count, progress=False))[1]
+
+    one, two = np.median([[run(1), run(2)] for _ in range(3)], axis=0)
+    return ["jobs", "one worker, s", "two, s", "ratio"], [[80, f"{one:.1f}", f"{two:.1f}", f"**{one / two:.2f}**"]]
 
 
 def profile() -> Table:

@@ -17,6 +17,17 @@ ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 
+def install_packages(python: Path, wanted: list[str], folder: Path | str) -> int:
+    """With uv, which is several times quicker than pip. Pip does it if uv fails, or if it has an index of its own."""
+    pip = [python, "-m", "pip", "install", "--quiet", "--no-compile", "--prefer-binary"]
+    settings = subprocess.run([python, "-m", "pip", "config", "list"], capture_output=True, text=True).stdout
+    if ".index-url=" not in settings and ".no-index=" not in settings:
+        steps = [*pip, "uv"], [python, "-m", "uv", "pip", "install", "--quiet", "--python", python, *wanted]
+        if not any(subprocess.call(step, cwd=folder) for step in steps):
+            return 0
+    return subprocess.call([*pip, *wanted], cwd=folder)
+
+
 def install(extra: str) -> None:
     """Install once for each state of pyproject.toml."""
     stamp = ENVIRONMENT / f"installed-{extra}"
@@ -26,9 +37,7 @@ def install(extra: str) -> None:
     print(f"Installing mpec-demand[{extra}] in {ENVIRONMENT}", file=sys.stderr)
     if not any(ENVIRONMENT.glob("installed-*")) or not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    if subprocess.call(
-        [PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".[{extra}]"], cwd=ROOT
-    ):
+    if install_packages(PYTHON, ["--editable", f".[{extra}]"], ROOT):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(state)
 

@@ -64,14 +64,15 @@ def changed(case: Case, settings: dict[str, Any]) -> Case:
 
 
 def scaling() -> Table:
-    rows = []
-    for settings in GROWTH:
-        made = simulate(**settings)
-        runs = [estimate(made.model, made.products, made.agents) for _ in range(3)]
-        step = statistics.median(run.history["seconds"].diff().median() for run in runs)
-        if not rows:
-            first = step
-        rows.append([shape(settings), f"{step:.4f}", f"{step / first:.1f}"])
+    """The sizes take turns, and each is compared with the smallest in its own round."""
+    designs = [simulate(**settings) for settings in GROWTH]
+
+    def step(made: Any) -> float:
+        return estimate(made.model, made.products, made.agents).history["seconds"].diff().median()
+
+    rounds = np.array([[statistics.median(map(step, designs[:1] * 5)), *map(step, designs[1:])] for _ in range(3)])
+    figures = zip(GROWTH, np.median(rounds, axis=0), np.median(rounds / rounds[:, :1], axis=0), strict=True)
+    rows = [[shape(settings), f"{seconds:.4f}", f"{ratio:.1f}"] for settings, seconds, ratio in figures]
     return ["markets × products × consumers", "seconds an iteration", "ratio"], rows
 
 
@@ -106,17 +107,25 @@ def local_cluster(workers: int) -> Any:
 
 
 def cluster_speed() -> Table:
-    """The two clusters take turns, after a small estimate that loads the package on their workers."""
-    with in_parquet(SPREAD) as model, in_parquet(BASE) as small, local_cluster(1) as one, local_cluster(2) as two:
-        local, addresses = estimate(model), (one.scheduler_address, two.scheduler_address)
-        for address in addresses:
-            client_run(small, address)
-        rounds = [[client_run(model, address) for address in addresses] for _ in range(5)]
-    print([[round(run[0], 1) for run in each] for each in rounds], flush=True)
-    seconds = np.median([[run[0] for run in each] for each in rounds], axis=0)
-    gap = max(np.abs(run[2] / local.params - 1).max() for each in rounds for run in each)
-    row = [shape(SPREAD), *(f"{each:.1f}" for each in seconds), f"**{seconds[0] / seconds[1]:.2f}**", f"{gap:.0e}"]
-    return ["problem", "one worker, s", "two, s", "ratio", "relative gap from the local estimate"], [row]
+    """The two clusters take turns. Only one is up at a time, because an idle one uses the cores too."""
+    with in_parquet(SPREAD) as model, in_parquet(BASE) as small:
+        local = estimate(model).params
+        rounds = np.array([[_on_cluster(workers, model, small, local) for workers in (1, 2)] for _ in range(5)])
+    seconds, busy, _ = np.median(rounds, axis=0).T
+    ratios = np.sort(rounds[:, 0, 0] / rounds[:, 1, 0])
+    ratio = f"**{np.median(ratios):.2f}** ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+    row = [shape(SPREAD), *(f"{each:.1f}" for each in seconds), ratio, f"{busy[0]:.1f} and {busy[1]:.1f}"]
+    header = ["problem", "one worker, s", "two, s", "ratio (range)", "workers' processor time, s"]
+    return [*header, "relative gap from the local estimate"], [[*row, f"{rounds[..., 2].max():.0e}"]]
+
+
+def _on_cluster(workers: int, model: Model, small: Model, local: Any) -> tuple[float, float, float]:
+    """The seconds, the workers' processor time, and the gap. The `small` model first loads the package there."""
+    with local_cluster(workers) as cluster, cluster.get_client() as watcher:
+        client_run(small, cluster.scheduler_address)
+        before = sum(watcher.run(time.process_time).values())
+        seconds, _, params = client_run(model, cluster.scheduler_address)
+        return seconds, sum(watcher.run(time.process_time).values()) - before, np.abs(params / local - 1).max()
 
 
 def client_run(model: Model, scheduler: str) -> tuple[float, float, Any]:

@@ -14,6 +14,8 @@ import tomllib
 import venv
 from pathlib import Path
 
+from bootstrap import install_packages
+
 ROOT = Path(__file__).resolve().parent.parent
 EXTRAS = ("examples", "pyomo", "dask")
 """cyipopt is left out, because it builds against the user's own IPOPT."""
@@ -39,9 +41,9 @@ def main(arguments: list[str]) -> int:
         venv.create(Path(folder, "venv"), with_pip=True, symlinks=os.name != "nt")
         python = Path(folder, "venv", "Scripts/python.exe" if os.name == "nt" else "bin/python")
         print("Installing", *pins(), flush=True)
-        wanted = [ROOT, *pins(), *(FOR_TESTS if arguments else ())]
+        if status := install_packages(python, [str(ROOT), *pins(), *(FOR_TESTS if arguments else ())], folder):
+            return status
         steps = [
-            (["-m", "pip", "install", "--quiet", "--no-compile", "--prefer-binary", *wanted], folder),
             (["-I", "-c", NEVO, ROOT / "models/nevo.toml"], folder),
             *([(["-m", "pytest", "-q", *arguments], ROOT)] if arguments else []),
         ]

@@ -46,7 +46,7 @@ STUDIES = {  # The settings, the parameters, and the paper's means and standard 
 
 
 def in_both(seed: int) -> list[float]:
-    """Table 1's estimates, price's first-stage F, and how far PyBLP moves from them.
+    """Table 1's estimates, price's first-stage F, how far PyBLP moves from them, and its objective before and after.
 
     PyBLP has no continuously updated instruments. It builds its own optimal ones at this estimate, and estimates with
     those: if the estimate is a root of the paper's equations, it stays where it is.
@@ -56,7 +56,7 @@ def in_both(seed: int) -> list[float]:
     made = mpec_demand.simulate("sandor", seed=seed, shifter_observed=False)
     ours = mpec_demand.estimate(made.model.override({"solver.max_iterations": 100}), made.products)
     if not ours.converged or ours.params["sigma[x]"] < 0.02:
-        return [np.nan] * 6
+        return [np.nan] * 8
     products = made.products.assign(demand_instruments0=made.products["x"] ** 2, demand_instruments1=made.products["z"])
     first = mpec_demand.linear_iv(products, "prices", "1 + x + I(x ** 2)", covariance="unadjusted")
     expected = products["prices"] - mpec_demand.linear_iv(products, "prices", "1 + I(x ** 2)").residuals
@@ -72,13 +72,22 @@ def in_both(seed: int) -> list[float]:
     theirs = optimal.solve(
         np.multiply(sigma, 1.02), method="1s", optimization=pyblp.Optimization("bfgs", {"gtol": 1e-10})
     )
+    there = optimal.solve(sigma, method="1s", optimization=pyblp.Optimization("return"))
     gap = np.abs(np.append(theirs.beta, theirs.sigma) - ours.params).max()
-    return [*ours.params[list(ONE)], (first.params / first.std_errors).iloc[-1] ** 2, gap]
+    return [
+        *ours.params[list(ONE)],
+        (first.params / first.std_errors).iloc[-1] ** 2,
+        gap,
+        there.objective.item(),
+        theirs.objective.item(),
+    ]
 
 
 def beside_peer(options: Namespace) -> None:
     pool = get_reusable_executor(options.workers, env={"OPENBLAS_NUM_THREADS": "1"})
-    found = pd.DataFrame(pool.map(in_both, range(options.replications)), columns=[*ONE, "f", "gap"]).dropna()
+    found = pd.DataFrame(
+        pool.map(in_both, range(options.replications)), columns=[*ONE, "f", "gap", "at_ours", "at_its_end"]
+    ).dropna()
     middle = (found.quantile(0.75) - found.quantile(0.25)) / 1.349
     rows = [
         [f"`{name}`", paper, f"{found[name].std():.3f}", f"{middle[name]:.3f}"]
