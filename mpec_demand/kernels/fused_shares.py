@@ -101,12 +101,6 @@ class FusedShares(Shares):
             adjoint = adjoint + carried @ weights[..., None] - self.loops.averages(p, weights, level)
         multipliers = -self._matrix.solve(p, adjoint.mT)
         self.loops.add_product(multipliers, p, level)
-        return self._second_order(multipliers[:, 0], level[:, 0], p[:0] if carried is None else carried)
-
-    def second_order(self, centred: Array) -> Array:
-        return self._second_order(np.zeros(centred.shape[:2]), 0 * self.batch.weights[:, 0], centred)
-
-    def _second_order(self, *centred: Array) -> Array:
-        given = self.probability, self.batch.weights[:, 0], self._tastes, self.rows, self.mean_change
-        half = self.loops.second_order(*given, *centred)
+        given = p, weights, self._tastes, self.rows, self.mean_change, multipliers[:, 0], level[:, 0]
+        half = self.loops.second_order(*given, p[:0] if carried is None else carried)
         return half + half.T

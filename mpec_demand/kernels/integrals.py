@@ -28,6 +28,9 @@ class Integral(Protocol):
         """For a weighted sum: its gradient in δ and η (T × J × blocks), and its curvature at linear δ and η."""
 
 
+Integrals = list[tuple[int, Integral | SurveyedShares]]
+
+
 class General:
     """For any components, by jets."""
 
@@ -59,15 +62,29 @@ class General:
         return np.concatenate(pulled, axis=-1), curvature
 
 
-def integrals(kernel: Any, shares: Any, variables: Array, focus: Array | None = None) -> list[tuple[int, Integral]]:
+def integrals(kernel: Any, shares: Any, variables: Array, focus: Array | None = None) -> Integrals:
     """Each with its width, in the order of `Point.integrals`. `focus` marks the only rows whose conditions matter."""
-    batch, found = kernel.batch, list[tuple[int, Integral]]()
+    batch, found = kernel.batch, Integrals()
     for moments in (each for each in batch.problem.moment_components if each.width):
         if isinstance(kernel, FusedKernel) and marginal_profits.serves(batch.problem, moments):
             own = None if focus is None else batch.take(focus)
             found.append((moments.width, marginal_profits.MarginalProfits(kernel, shares, variables[..., 1:], own)))
         elif isinstance(kernel, LogitKernel) and type(moments) is MicroMoments and not moments.further:
-            found.append((moments.width, SurveyedShares(shares, variables.shape[-1])))
+            found.append((moments.width, SurveyedShares(shares)))
         else:
             found.append((moments.width, General(kernel, variables, moments)))
     return found
+
+
+def curvature(kernel: Any, more: Integrals, adjoints: Array, blocks: int) -> Array:
+    """The second derivative of a weighted sum of a batch's `blocks` of variables, and of the integrals after them."""
+    found, first, carried = np.zeros(()), blocks, list[Array]()
+    for width, each in more:
+        weights, first = adjoints[..., first : first + width], first + width
+        if isinstance(each, SurveyedShares):
+            carried.append(each.carried(weights))
+        else:
+            pulled, part = each.curvature(weights)
+            adjoints[..., :blocks] += pulled
+            found = found + part
+    return found + kernel.curvature(adjoints[..., :blocks], *carried)

@@ -86,12 +86,17 @@ class LogitKernel:
         gradient = batch.by_product(block.residual(markup) for block in self._pricing)
         return gradient, batch.by_product(block.linearise(shares.mean_change, mean_slopes) for block in self._pricing)
 
-    def curvature(self, adjoints: Array) -> Array:
-        """The second derivative, along the directions, of the variables weighted by `adjoints` (T × J × blocks)."""
+    def curvature(self, adjoints: Array, carried: Array | None = None) -> Array:
+        """The second derivative, along the directions, of the variables weighted by `adjoints` (T × J × blocks).
+
+        `carried` is the derivative in log P of a further term that is linear in P.
+        """
         if adjoints.shape[-1] == 1:
-            return self._shares.curvature(adjoints)
-        own, carried = self._pricing_curvature(adjoints[..., 1:])
-        return own + self._shares.curvature(adjoints[..., :1], carried)
+            return self._shares.curvature(adjoints, carried)
+        own, priced = self._pricing_curvature(adjoints[..., 1:])
+        if carried is not None:
+            priced += carried
+        return own + self._shares.curvature(adjoints[..., :1], priced)
 
     def _pricing_curvature(self, adjoint: Array) -> tuple[Array, Array]:
         parts, carried = zip(*(block.curvature(adjoint) for block in self._pricing), strict=True)

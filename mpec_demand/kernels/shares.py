@@ -116,12 +116,8 @@ class Shares:
         if carried is not None:
             centred += carried
         # The logarithm in the equations adds nothing, because the parameters' directions hold shares fixed.
-        return self.second_order(centred)
-
-    def second_order(self, centred: Array) -> Array:
-        """The sum in `curvature`, for any c."""
-        cross = consumer_inner(self.utility.over_products(centred), self.mean_change * self.batch.weights)
-        return self.utility.pair(centred, self.batch.weights, self.utility) - cross - cross.T
+        cross = consumer_inner(self.utility.over_products(centred), self.mean_change * weights)
+        return self.utility.pair(centred, weights, self.utility) - cross - cross.T
 
 
 def probabilities(batch: Batch, delta: Tensor, taste: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,10 +7,10 @@ from .shares import Shares
 
 
 class SurveyedShares:
-    """An `Integral`: Σ_i w_i P_ij a_ik, for the consumers' surveyed values a."""
+    """Σ_i w_i P_ij a_ik, for the consumers' surveyed values a. Its value and tangents are as an `Integral`'s."""
 
-    def __init__(self, shares: Shares, blocks: int) -> None:
-        self.shares, self.blocks, self.surveyed = shares, blocks, shares.batch.surveyed.mT
+    def __init__(self, shares: Shares) -> None:
+        self.shares, self.surveyed = shares, shares.batch.surveyed.mT
         self.weighted = self.surveyed * shares.batch.weights
 
     def value(self) -> Array:
@@ -25,10 +25,8 @@ class SurveyedShares:
         found[..., utility.varied] += varied * utility.features[:, :, None, utility.feature_of]
         return value, found
 
-    def curvature(self, weights: Array) -> tuple[Array, Array]:
-        probability = self.shares.probability
-        centred = weights @ self.surveyed
-        centred -= ((weights.mT @ probability) * self.surveyed).sum(axis=1, keepdims=True)
-        centred *= probability
-        on_delta = centred @ self.shares.batch.weights.mT
-        return np.pad(on_delta, [(0, 0), (0, 0), (0, self.blocks - 1)]), self.shares.second_order(centred)
+    def carried(self, weights: Array) -> Array:
+        """A weighted sum's derivative in log P. It is linear in P, so the share block's curvature does the rest."""
+        found = weights @ self.surveyed
+        found *= self.shares.probability
+        return found

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels.batches import Batch
-from ..kernels.integrals import Integral
+from ..kernels.integrals import Integrals
+from ..kernels.integrals import curvature as batch_curvature
 from ..kernels.integrals import integrals as integrals_of
 from ..kernels.jets import Jet, Tape, tangent_of, value_of
 from ..kernels.markets import Markets, Point
@@ -173,14 +174,8 @@ class Expansion(Reduced):
         adjoints = np.hstack(gradients)
         adjoints[:, :blocks] += on_variables[:, :blocks]
 
-        def task(kept: tuple[Any, list[tuple[int, Integral]]]) -> Array:
-            kernel, more = kept
-            own, first, found = kernel.batch.take(adjoints), blocks, np.zeros(())
-            for width, each in more:
-                pulled, part = each.curvature(own[..., first : first + width])
-                own[..., :blocks] += pulled
-                first, found = first + width, found + part
-            return found + kernel.curvature(own[..., :blocks])
+        def task(kept: tuple[Any, Integrals]) -> Array:
+            return batch_curvature(*kept, kept[0].batch.take(adjoints), blocks)
 
         if len(self._moving):
             total[np.ix_(self._market_directions, self._market_directions)] += sum(

@@ -1,11 +1,11 @@
-"""The formulas of `kernels.pricing`, one firm at a time, for firms too small for matrix products to pay."""
+"""The formulas of `kernels.pricing`, one firm at a time, for firms too small for BLAS to pay."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
-from .tiles import ADD, SET, dots
+from .tiles import ADD, SET, combine, dots, scratch
 from .tools import Cube, Firms, Matrix, Moves, clear, entry, loops
 
 
@@ -109,43 +109,77 @@ def solve(diagonal: Matrix, inverses: Cube, firms: Firms, right: Cube, transpose
     return found
 
 
+@loops
+def _basis(moves: Moves, t: int, found: Array) -> None:
+    """The rows of which each change in log P is made: every direction's draws, then its ū, and last a row of ones."""
+    directions = len(found) // 2
+    for d in range(directions):
+        for i in range(moves.draws.shape[2]):
+            found[d, i], found[directions + d, i] = moves.draws[t, d, i], moves.mean[t, d, i]
+    for i in range(moves.draws.shape[2]):
+        found[-1, i] = 1
+
+
+@loops
+def _add_log_change(m: Array, basis: Array, moves: Moves, t: int, found: Array) -> None:
+    """Σ_i M_ji e_ij along each direction (D × J), for the change e in log P."""
+    directions, sums = len(basis) // 2, np.empty((len(m), len(basis)))
+    dots(m, basis, sums, SET)
+    for d in range(directions):
+        for j in range(len(m)):
+            level, feature = moves.delta[t, d, j] * sums[j, -1], moves.features[t, d, j] * sums[j, d]
+            found[d, j] += level + feature - sums[j, directions + d]
+
+
+@loops
+def _over_products(loadings: Array, rows: Array, total: Array, basis: Array, sums: Array) -> None:
+    """The first D rows of `sums` become (levels + draws ∘ features) @ rows − ū ∘ total, for those two `loadings`."""
+    directions = len(basis) // 2
+    combine(loadings, rows, sums, SET)
+    for d in range(directions):
+        own, varied, draw, mean = sums[d], sums[directions + d], basis[d], basis[directions + d]
+        for i in range(len(total)):
+            own[i] += varied[i] * draw[i] - mean[i] * total[i]
+
+
 @entry
 def linearise(market: Market, firms: Firms, moves: Moves, markup: Matrix, largest: int) -> tuple[Array, Array]:
     """R (T × J), and its change along each direction at fixed markups (T × D × J)."""
-    p, w, (delta, features, slopes, draws, mean) = market.probability, market.weights, moves
-    count, _, consumers = p.shape
-    response, gradient = np.zeros((largest, consumers)), np.zeros((largest, consumers))
-    margin, moved = np.zeros(consumers), np.zeros(consumers)
+    p, w, (delta, features, slopes, draws, _) = market.probability, market.weights, moves
+    (count, products, consumers), directions = p.shape, delta.shape[1]
+    response, bought, gradient = scratch(largest, consumers), scratch(largest, consumers), scratch(products, consumers)
+    basis, moved = scratch(2 * directions + 1, consumers), scratch(2 * directions, consumers)
+    margin, loadings, lost = np.zeros(consumers), np.zeros((2 * directions, largest)), np.zeros((largest, directions))
     residual, change = np.zeros(markup.shape), np.zeros(delta.shape)
     for t in range(count):
+        _basis(moves, t, basis)
         for f in range(firms.starts.shape[1] - 1):
             own = firms.order[t, firms.starts[t, f] : firms.starts[t, f + 1]]
+            if len(own) == 0:
+                continue
             _responses(market, t, own, response)
             _margin(p[t], own, markup[t], margin)
             for n in range(len(own)):
                 j, total = own[n], 0.0
-                eta = markup[t, j]
+                eta, row, a, b, g = markup[t, j], p[t, j], response[n], bought[n], gradient[j]
                 for i in range(consumers):
-                    gradient[n, i] = w[t, i] * (p[t, j, i] + response[n, i] * (eta - margin[i]))
-                    total += gradient[n, i]
+                    weighted = a[i] * w[t, i]
+                    a[i], b[i], g[i] = weighted, row[i], w[t, i] * row[i] + weighted * (eta - margin[i])
+                    total += g[i]
                 residual[t, j] = total
-            for d in range(delta.shape[1] if len(own) else 0):
-                for i in range(consumers):
-                    moved[i] = -margin[i] * mean[t, d, i] * w[t, i]
-                for j in own:
-                    level, feature = markup[t, j] * delta[t, d, j], markup[t, j] * features[t, d, j]
-                    for i in range(consumers):
-                        moved[i] += w[t, i] * p[t, j, i] * (level + feature * draws[t, d, i])
-                for n in range(len(own)):
-                    j = own[n]
-                    total, feature, eta = delta[t, d, j] * residual[t, j], features[t, d, j], markup[t, j]
-                    for i in range(consumers):
-                        total += gradient[n, i] * (feature * draws[t, d, i] - mean[t, d, i]) - response[n, i] * moved[i]
-                    change[t, d, j], sloped = total, 0.0
+                for d in range(directions):
+                    loadings[d, n], loadings[directions + d, n] = eta * delta[t, d, j], eta * features[t, d, j]
                     if slopes[t, d, j] != 0:
+                        sloped = 0.0
                         for i in range(consumers):
-                            sloped += w[t, i] * p[t, j, i] * (eta - margin[i]) * draws[t, d, i]
-                        change[t, d, j] += slopes[t, d, j] * sloped
+                            sloped += w[t, i] * row[i] * (eta - margin[i]) * draws[t, d, i]
+                        change[t, d, j] = slopes[t, d, j] * sloped
+            _over_products(loadings[:, : len(own)], bought[: len(own), :consumers], margin, basis, moved)
+            dots(response[: len(own), :consumers], moved[:directions], lost, SET)
+            for d in range(directions):
+                for n in range(len(own)):
+                    change[t, d, own[n]] -= lost[n, d]
+        _add_log_change(gradient[: firms.starts[t, -1], :consumers], basis, moves, t, change[t])
     return residual, change
 
 
@@ -161,12 +195,18 @@ def curvature(
     largest: int,
 ) -> Array:
     """Half the curvature of κ'R at fixed log P, but for the last direction. `carried` gets its slope in log P."""
-    p, w, (delta, features, slopes, draws, mean) = market.probability, market.weights, moves
-    (count, _, consumers), directions = p.shape, delta.shape[1] - 1
-    response, half = np.zeros((largest, consumers)), np.zeros((directions, directions))
-    margin, pull, change = np.zeros(consumers), np.zeros(consumers), np.zeros(consumers)
-    margins, pulls = np.zeros((directions, consumers)), np.zeros((directions, consumers))
+    p, w, (delta, features, slopes, draws, _) = market.probability, market.weights, moves
+    (count, products, consumers), directions = p.shape, delta.shape[1] - 1
+    response, bought = scratch(largest, consumers), scratch(largest, consumers)
+    by_markup, by_slope = scratch(products, consumers), scratch(products, consumers)
+    margins, pulls = scratch(2 * directions, consumers), scratch(2 * directions, consumers)
+    basis, margin, pull = scratch(2 * directions + 1, consumers), np.zeros(consumers), np.zeros(consumers)
+    on_margin, on_pull = np.zeros((2 * directions, largest)), np.zeros((2 * directions, largest))
+    half, moved = np.zeros((directions, directions)), np.zeros((directions, products))
     for t in range(count):
+        size = firms.starts[t, -1]
+        _basis(moves, t, basis)
+        clear(moved)
         for f in range(firms.starts.shape[1] - 1):
             own = firms.order[t, firms.starts[t, f] : firms.starts[t, f + 1]]
             if len(own) == 0:
@@ -174,33 +214,52 @@ def curvature(
             _responses(market, t, own, response)
             _margin(p[t], own, markup[t], margin)
             clear(pull)
-            clear(margins)
-            clear(pulls)
             for n in range(len(own)):
-                k = kappa[t, own[n]]
+                k, a, b, row = kappa[t, own[n]], response[n], bought[n], p[t, own[n]]
                 for i in range(consumers):
-                    pull[i] += k * response[n, i]
+                    pull[i] += k * a[i]
+                    b[i] = row[i]
             for n in range(len(own)):
                 j = own[n]
-                k, eta = kappa[t, j], markup[t, j]
+                k, eta, a, b = kappa[t, j], markup[t, j], response[n], bought[n]
                 for i in range(consumers):
-                    carried[t, j, i] += k * response[n, i] * (eta - margin[i]) + p[t, j, i] * (k - pull[i] * eta)
+                    carried[t, j, i] += k * a[i] * (eta - margin[i]) + b[i] * (k - pull[i] * eta)
+                for i in range(consumers):
+                    by_markup[j, i] = w[t, i] * (k * a[i] - b[i] * pull[i])
+                for i in range(consumers):
+                    by_slope[j, i] = w[t, i] * k * b[i] * (eta - margin[i])
                 for d in range(directions):
-                    level, feature, slope = delta[t, d, j], features[t, d, j], k * slopes[t, d, j]
-                    step, moved = tangent[t, d, j], 0.0
+                    level, feature = delta[t, d, j], features[t, d, j]
+                    on_margin[d, n], on_margin[directions + d, n] = eta * level + tangent[t, d, j], eta * feature
+                    on_pull[d, n], on_pull[directions + d, n] = k * level, k * feature
+            _over_products(on_margin[:, : len(own)], bought[: len(own), :consumers], margin, basis, margins)
+            _over_products(on_pull[:, : len(own)], response[: len(own), :consumers], pull, basis, pulls)
+            for d in range(directions):
+                for n in range(len(own)):
+                    slope = kappa[t, own[n]] * slopes[t, d, own[n]]
+                    if slope != 0:
+                        total = 0.0
+                        for i in range(consumers):
+                            direct = slope * bought[n, i] * draws[t, d, i]
+                            pulls[d, i] += direct
+                            total += w[t, i] * direct
+                        moved[d, own[n]] = total
+                for i in range(consumers):
+                    pulls[d, i] *= -w[t, i]
+            dots(pulls[:directions, :consumers], margins[:directions], half, ADD)
+        _add_log_change(by_markup[:size, :consumers], basis, moves, t, moved)
+        dots(moved, tangent[t, :directions], half, ADD)
+        for e in range(directions):
+            sloped = 0
+            for j in range(size):
+                sloped += slopes[t, e, j] != 0
+            if sloped:  # Few directions move the price slope. `by_markup` is free by now, and serves as room.
+                for j in range(size):
                     for i in range(consumers):
-                        change[i] = level + feature * draws[t, d, i] - mean[t, d, i]
-                        margins[d, i] += p[t, j, i] * (eta * change[i] + step)
-                    for i in range(consumers):
-                        part = w[t, i] * (k * response[n, i] * change[i] + slope * p[t, j, i] * draws[t, d, i])
-                        pulls[d, i] -= part
-                        moved += part - w[t, i] * p[t, j, i] * pull[i] * change[i]
-                    for e in range(directions):
-                        half[d, e] += moved * tangent[t, e, j]
-                        if slopes[t, e, j] != 0:
-                            total = 0.0
-                            for i in range(consumers):
-                                total += w[t, i] * p[t, j, i] * (eta - margin[i]) * change[i] * draws[t, e, i]
-                            half[d, e] += k * slopes[t, e, j] * total
-            dots(pulls, margins, half, ADD)
+                        by_markup[j, i] = slopes[t, e, j] * by_slope[j, i] * draws[t, e, i]
+                clear(moved)
+                _add_log_change(by_markup[:size, :consumers], basis, moves, t, moved)
+                for d in range(directions):
+                    for j in range(size):
+                        half[d, e] += moved[d, j]
     return half

@@ -88,7 +88,7 @@ def second_order(
     by_consumer: Matrix,
     more: Cube,
 ) -> Array:
-    """Half of `Shares.second_order`, but for the last direction.
+    """Half of the sum in `Shares.curvature`, but for the last direction.
 
     c = P ∘ (by_product − by_consumer) + more, and `more` may have no markets. `rows` has dδ, T × D × J.
     """
