@@ -78,7 +78,7 @@ def examples() -> Table:
 
 
 def richer_models() -> Table:
-    return beside_peer([(nested(), REAL_SETTINGS), (petrin(), [("BFGS", True), ("L-BFGS-B", True)])], ("condensed",))
+    return beside_peer([(nested(), REAL_SETTINGS), (petrin(), [("BFGS", True)])], ("condensed",))
 
 
 def beside_peer(cases: list[tuple[Case, list[Any]]], forms: tuple[str, ...]) -> Table:
