@@ -10,19 +10,16 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ...arrays import Array
 from .tools import INTERNAL, OPTIONS, loops
+from .width import WIDE
 
-try:
-    _WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
-except RuntimeError:
-    _WIDE = False
-LANES, ACROSS = (8, 4) if _WIDE else (4, 2)
+LANES, ACROSS = (8, 4) if WIDE else (4, 2)
 """The numbers in a vector, and the vectors across a tile. With six rows, a tile then fills the registers."""
 DEPTH, LENGTH = 32, 512
 """The products and the consumers that are worked on together."""

@@ -17,6 +17,7 @@ from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ...arrays import Array
+from .width import Compiler
 
 Vector = Annotated[Array, types.float64[::1]]
 Matrix = Annotated[Array, types.float64[:, ::1]]
@@ -27,7 +28,11 @@ IndexMatrix = Annotated[Array, types.int64[:, ::1]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but infinities and NaN keep their meaning.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "pipeline_class": Compiler,
+}
 INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 STEP = 2.0**-70
 """The imaginary part of f(x + i STEP dx), over STEP, is the derivative to the last digit: nothing is subtracted."""
