@@ -46,7 +46,7 @@ STUDIES = {  # The settings, the parameters, and the paper's means and standard 
 
 
 def in_both(seed: int) -> list[float]:
-    """Table 1's estimates, price's first-stage F, how far PyBLP moves from them, and its objective before and after.
+    """Table 1's estimates, price's first-stage F, how far PyBLP moves from them, and both objectives at them.
 
     PyBLP has no continuously updated instruments. It builds its own optimal ones at this estimate, and estimates with
     those: if the estimate is a root of the paper's equations, it stays where it is.
@@ -74,20 +74,14 @@ def in_both(seed: int) -> list[float]:
     )
     there = optimal.solve(sigma, method="1s", optimization=pyblp.Optimization("return"))
     gap = np.abs(np.append(theirs.beta, theirs.sigma) - ours.params).max()
-    return [
-        *ours.params[list(ONE)],
-        (first.params / first.std_errors).iloc[-1] ** 2,
-        gap,
-        there.objective.item(),
-        theirs.objective.item(),
-    ]
+    strength = (first.params / first.std_errors).iloc[-1] ** 2
+    return [*ours.params[list(ONE)], strength, gap, ours.objective, there.objective.item()]
 
 
 def beside_peer(options: Namespace) -> None:
     pool = get_reusable_executor(options.workers, env={"OPENBLAS_NUM_THREADS": "1"})
-    found = pd.DataFrame(
-        pool.map(in_both, range(options.replications)), columns=[*ONE, "f", "gap", "at_ours", "at_its_end"]
-    ).dropna()
+    ends = pd.DataFrame(pool.map(in_both, range(options.replications)), columns=[*ONE, "f", "gap", "ours", "theirs"])
+    found, short = ends.query("ours < 1e-8"), ends.query("ours >= 1e-8")
     middle = (found.quantile(0.75) - found.quantile(0.25)) / 1.349
     rows = [
         [f"`{name}`", paper, f"{found[name].std():.3f}", f"{middle[name]:.3f}"]
@@ -95,7 +89,10 @@ def beside_peer(options: Namespace) -> None:
     ]
     text = (
         f"\n\nOf the {len(found)} samples with an interior root, PyBLP's estimates are within 0.001 of these in "
-        f"{(found['gap'] < 1e-3).sum()}. The median first-stage F for price is {found['f'].median():.1f}."
+        f"{(found['gap'] < 1e-3).sum()}, and within {found['gap'].max():.2g} in all.\n"
+        f"The median first-stage F for price is {found['f'].median():.1f}. In {len(short)} other samples the search "
+        "ends at a minimum that is not a root, and the result warns of it.\nThere PyBLP's objective at the same "
+        f"estimates is within {(short['theirs'] / short['ours'] - 1).abs().max():.1%} of this one."
     )
     header = ["Table 1, optimal", "paper's sd", "sd", "sd that the quartiles imply"]
     publish("replications.md", "sandor peer", markdown(header, rows) + text, options.write)
