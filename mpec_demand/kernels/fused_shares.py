@@ -15,12 +15,14 @@ EXACT = 1e-11
 """The relative residual at which an iterative solve ends."""
 
 
-def iterates(products: int, consumers: int, sides: int) -> bool:
-    """Whether conjugate gradients, at about 28 operations a cell for each right side, should beat factoring.
+def factored_up_to(sides: int) -> int:
+    """The order beyond which conjugate gradients, at about 28 operations a cell for each right side, beat factoring."""
+    return 28 * sides + 80
 
-    Factoring gains more than they do from wide vectors.
-    """
-    return min(products, consumers) > (28 * sides + 80) * (1 if compiled("tiles").LANES == 8 else 0.75)
+
+def iterates(products: int, consumers: int, sides: int) -> bool:
+    """Factoring gains more than conjugate gradients do from wide vectors, so without those the limit is lower."""
+    return min(products, consumers) > factored_up_to(sides) * (1 if compiled("tiles").LANES == 8 else 0.75)
 
 
 class ShareJacobian:

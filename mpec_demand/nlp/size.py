@@ -6,6 +6,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..kernels.compiling import is_worthwhile
 from ..kernels.fused import forgets
+from ..kernels.fused_shares import factored_up_to
 from ..kernels.general import splits_by_firm
 from ..kernels.logit import is_plain_logit
 from ..kernels.markets import batch_cells, thread_count
@@ -57,7 +58,9 @@ def memory_needed(problem: Problem, form: str) -> float:
     largest = max(min(cells, batch_cells(problem)), (products * consumers).max())
     light = forgets(problem) and not general and problem.spec.solver.kernels != "numpy"
     kept = 0.0 if light else 12 * cells * (1 + structure.supply) * (2 if general else 1)
-    kept += 8 * np.minimum(products, consumers) @ np.minimum(products, consumers) + 48 * consumers.sum() * directions
+    order = np.minimum(products, consumers)
+    width = np.minimum(order, factored_up_to(directions)) if light else order  # Of a factor, or a basis to iterate in.
+    kept += 8 * order @ width + 48 * consumers.sum() * directions
     jets = 16 * general + (7 if general else 2) * problem.has_integrals + 25 * bool(structure.chosen)
     micro = problem.micro_moments
     jets += 10 * bool(micro and micro.further) + (2 * len(micro.further) if micro else 0)
