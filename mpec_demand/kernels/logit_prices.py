@@ -75,6 +75,8 @@ class LogitPrices:
         """Of profit in each firm's own prices: Σ_i w_i a_i [diag(r + P) − r P' − P r'], r = P ∘ (1 + a (η − m))."""
         p, slope, own = shares.cells[firms.cells], self.slope[firms.markets], firms.own(markup)
         sloped = slope * self.batch.weights[firms.markets]
-        gradient = p * (1 + slope * (own - own.mT @ p))
-        cross = gradient @ (p * sloped).mT
-        return ((gradient + p) @ sloped.mT) * np.eye(p.shape[1]) - cross - cross.mT
+        by_consumer = np.concatenate([slope, 1 - slope * (own.mT @ p)], axis=1) * sloped
+        weighted = np.concatenate([own, np.ones_like(own)], axis=-1) @ by_consumer
+        weighted *= p  # w a r, with no other array of that size.
+        cross = weighted @ p.mT
+        return (weighted @ np.ones_like(sloped).mT + p @ sloped.mT) * np.eye(p.shape[1]) - cross - cross.mT
