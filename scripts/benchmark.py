@@ -241,8 +241,9 @@ def profile() -> Table:
 
 
 SPEED = (examples, richer_models, large_markets, further_models, mergers, workers, profile)
-SIZE = (scaling, million, cluster_speed, cluster_memory, memory)
-PARTS = {part.__name__: part for part in (*SPEED, *SIZE, wild_starts, agreement)}
+CLUSTERS = (cluster_speed, cluster_memory)
+"""These come last, because starting a Dask cluster holds this process to one thread from then on."""
+PARTS = {part.__name__: part for part in (*SPEED, scaling, million, memory, wild_starts, agreement, *CLUSTERS)}
 PLOTS: dict[str, str] = {}
 JAPAN: dict[str, str] = {}
 
