@@ -7,6 +7,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [site.css]
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -34,7 +35,7 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
+  - Overview: index.md
   - Learning:
       - getting-started.md
       - ideas.md
