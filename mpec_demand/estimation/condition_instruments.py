@@ -103,7 +103,7 @@ def _expected(
     derivatives: dict[str, Array] = {}
     shares, known = np.ones(count), np.zeros(count, dtype=bool)
     for information_set in information_sets:
-        for name, values in information_set.economy.derivatives(information_set.focus).items():
+        for name, values in information_set.economy.instruments(information_set.focus).items():
             derivatives.setdefault(name, np.zeros((count, values.shape[1])))[information_set.real] = values[
                 information_set.imagined
             ]

@@ -24,7 +24,7 @@ def with_optimal_instruments(economy: Economy, notes: list[str]) -> Problem:
     problem, structure, terms = economy.problem, economy.problem.structure, economy.problem.terms
     errors = errors_at(problem, economy.point)
     expected, names = expected_economy(economy, errors), ["xi", "omega"][: 1 + structure.supply]
-    derivatives = expected.derivatives()
+    derivatives = expected.instruments()
     precision = np.linalg.inv(np.atleast_2d(np.cov(np.hstack([errors[name] for name in names]).T)))
     mixed = np.einsum("ab,bnp->anp", precision, np.array([derivatives[name] for name in names]))
     nonlinear = problem.parameters.free & ~problem.parameters.additive

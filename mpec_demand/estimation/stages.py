@@ -157,9 +157,9 @@ class Stages:
         if isinstance(estimator, ContinuouslyUpdated):
             return (self._weighted(point) or Criterion(problem, criterion.root)).explicit
         if isinstance(estimator, Sandor):
-            columns = estimator.instruments(Direct(problem), point.theta[:, None])
+            columns = estimator.instruments(Direct(problem), problem.off_zero(point.theta)[:, None])
         elif isinstance(estimator, LeastSquares):
-            columns = problem.absorbers["xi"](Economy(problem, point).derivatives()["xi"][:, problem.parameters.free])
+            columns = problem.absorbers["xi"](Economy(problem, point).instruments()["xi"][:, problem.parameters.free])
         elif problem.parameters is not self.markets.problem.parameters:  # It failed while the levels were held.
             return criterion.for_problem(self.markets.problem).explicit
         else:

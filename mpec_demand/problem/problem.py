@@ -28,6 +28,9 @@ from .records import Records
 from .restrictions import Restriction
 from .survey_parts import Micro
 
+LEAST_SPREAD = 1e-3
+"""In utility. Instruments built at this σ are within about a millionth of their limit at zero."""
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -245,6 +248,14 @@ class Problem:
         pairs = zip(self.parameters.names[self.structure.taste], self.structure.taste_terms, strict=True)
         found[self.structure.taste] = [name == f"sigma[{self.terms.random[term].label}]" for name, term in pairs]
         return found
+
+    def off_zero(self, theta: Array) -> Array:
+        """θ for building instruments from derivatives, with each free σ at least a little away from zero.
+
+        At zero the derivative in σ is only rounding error. Just beside it, it is a multiple of the derivative in σ².
+        """
+        least = LEAST_SPREAD / self.parameters.scale
+        return np.where(self.standard_deviations & self.parameters.free & (np.abs(theta) < least), least, theta)
 
     @cached_property
     def price_scale(self) -> float:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mpec_demand import InputError, estimate, evaluate, linear_iv, load
+from mpec_demand import InputError, build_instruments, estimate, evaluate, linear_iv, load
 from tests.economies import TIGHT, demand_model, economy, peer_estimates, peer_problem
 from tests.towns import log_odds, logit, regression, said, towns
 
@@ -92,6 +92,40 @@ def test_a_sigma_at_zero_has_the_standard_error_of_its_square(at_zero):
     variance = at_zero.tables["variances"].set_index("parameter").loc["sigma[size]", "sigma[size]"]
     assert np.sqrt(variance) == pytest.approx(0.2 * near["sigma[size]"], rel=0.03)
     assert_allclose(at_zero.std_errors[:3], near[:3], rtol=0.03)
+
+
+def in_variance(data, shares):
+    """−dδ/dσ² at σ = 0, which is Salanié and Wolak's artificial regressor."""
+    return data["size"] * (data["size"] / 2 - (shares * data["size"]).groupby(data["market_ids"]).transform("sum"))
+
+
+@pytest.mark.parametrize("seed", [0, 3, 6, 8])
+def test_the_optimal_instrument_for_a_sigma_at_zero_is_that_of_its_square(seed):
+    """In these samples the first estimate is zero, in some exactly so."""
+    data, listed = towns(seed), with_a_spurious_sigma(demand__sigma={"size": {"lower": 0}}, gmm__steps=1)
+    first = estimate(listed, data)
+    assert abs(first.params["sigma[size]"]) < 1e-4
+    z = np.column_stack([np.ones(len(data)), data[["size", "wage", "rent"]], build_instruments(listed, data)])
+    price = z @ np.linalg.lstsq(z, data["prices"])[0]
+    odds = np.exp(
+        first.params["beta[1]"] + first.params["beta[size]"] * data["size"] + first.params["beta[prices]"] * price
+    )
+    shares = odds / (1 + odds.groupby(data["market_ids"]).transform("sum"))
+    by_hand = listed.override({"demand.build": None, "demand.instruments": ["fitted", "curve"]})
+    expected = estimate(by_hand, data.assign(fitted=price, curve=in_variance(data, shares)))
+    found = estimate(listed.override({"gmm.optimal_instruments": True}), data)
+    assert_allclose([found.params, found.std_errors], [expected.params, expected.std_errors], rtol=1e-4, atol=1e-4)
+    assert found.objective == pytest.approx(expected.objective, abs=1e-4)
+
+
+def test_least_squares_with_a_sigma_at_zero_has_the_errors_of_a_regression():
+    model = with_a_spurious_sigma(demand__build=None, demand__instruments=None, gmm__estimator="least-squares")
+    model = model.override({"demand.sigma": {"size": {"lower": 0}}})
+    fits = ((estimate(model, data), data) for data in map(towns, range(20)))
+    fit, data = next(each for each in fits if each[0].params["sigma[size]"] < 1e-4)
+    x = np.column_stack([np.ones(len(data)), data[["size", "prices"]], in_variance(data, data["shares"])])
+    scores = np.linalg.pinv(x).T * fit.products["xi"].to_numpy()[:, None]
+    assert_allclose(fit.std_errors[:3], np.linalg.norm(scores - scores.mean(axis=0), axis=0)[:3], rtol=5e-3)
 
 
 def test_the_bootstrap_with_a_sigma_at_zero(at_zero, tmp_path):
