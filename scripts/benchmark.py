@@ -34,7 +34,7 @@ from cases import (
     with_second_choices,
 )
 from common import ROOT, Table, markdown, publish
-from growth import cluster_memory, cluster_speed, memory, million, scaling
+from growth import cluster_memory, cluster_speed, memory, merger_seconds, million, scaling
 from peer import fastest
 from profile_share import kernel_shares
 
@@ -66,10 +66,14 @@ def ours(case: Case, repeats: int = 5, **solver: Any) -> tuple[mpec_demand.Resul
     return result, seconds
 
 
-def first_run(case: Case) -> str:
-    """The seconds of an estimate in a new process, with no compiled kernel in the cache."""
+def uncached(task: Callable[..., Any], *arguments: Any) -> Any:
+    """In a new process, with no compiled kernel in the cache."""
     with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, MPEC_DEMAND_CACHE=empty), Worker() as worker:
-        record, _ = worker.call(measured, case.model, case.products, case.agents)
+        return worker.call(task, *arguments)
+
+
+def first_run(case: Case) -> str:
+    record, _ = uncached(measured, case.model, case.products, case.agents)
     return f"{mpec_demand.Result(record).seconds:.2f}"
 
 
@@ -213,6 +217,7 @@ def mergers() -> Table:
                 f"{peer_seconds:.2f}",
                 f"{seconds:.3f}",
                 f"**{peer_seconds / seconds:.1f}×**",
+                f"{uncached(merger_seconds, 'blp', firms):.2f}",
                 f"{gap:.0e}",
             ]
         )
@@ -220,8 +225,8 @@ def mergers() -> Table:
     large = estimate(made.model, made.products, made.agents)
     found, seconds = timed(lambda: large.counterfactual(merge=[[1, 2]]))
     assert found.converged
-    rows.append(["1 × 10,000 × 200, ten firms", "not run", f"{seconds:.2f}", "", ""])
-    return ["merger", "PyBLP, s", "here, s", "lead", "gap in prices"], rows
+    rows.append(["1 × 10,000 × 200, ten firms", "not run", f"{seconds:.2f}", "", "", ""])
+    return ["merger", "PyBLP, s", "here, s", "lead", "first run, s", "gap in prices"], rows
 
 
 def workers() -> Table:

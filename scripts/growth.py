@@ -41,6 +41,14 @@ def in_fresh_process(model: Model, products: Any, agents: Any) -> tuple[Result, 
     return Result(record), memory
 
 
+def merger_seconds(name: str, firms: list[int]) -> float:
+    """Of the first counterfactual after an example's estimate."""
+    case = example(name)
+    result, began = estimate(case.model, case.products, case.agents), time.perf_counter()
+    result.counterfactual(merge=[firms])
+    return time.perf_counter() - began
+
+
 def memory() -> Table:
     """The estimate that is checked before solving, beside the peak that it should foresee."""
     nevo, cars = example("nevo"), example("blp")
