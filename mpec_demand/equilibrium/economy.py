@@ -164,9 +164,8 @@ class Economy:
 
     def instruments(self, focus: Array | None = None) -> dict[str, Array]:
         """The `derivatives`, in a form that is of use as instruments even where a σ is zero."""
-        return Economy(self.problem, replace(self.point, theta=self.problem.off_zero(self.point.theta))).derivatives(
-            focus
-        )
+        nearby = replace(self.point, theta=self.problem.off_zero(self.point.theta))
+        return Economy(self.problem, nearby).derivatives(focus)
 
     def derivatives(self, focus: Array | None = None) -> dict[str, Array]:
         """Each error's derivative in every parameter (N × parameters), with prices and shares held.
